@@ -1,0 +1,156 @@
+"""Read a column's cells as numbers and as categories."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .cells import BLANKS, MISSING, NO_NUMBER, clean, number_name, to_number
+from .messages import quote, setting
+from .raw import RawTable
+
+_NOT_PLAIN = re.compile(r"[^0-9eE+\-. ]")
+
+
+@dataclass
+class Column:
+    """A column by its distinct cells, so that each is interpreted once."""
+
+    name: str
+    codes: np.ndarray  # for each row, an index into `values` and `texts`
+    values: np.ndarray  # NaN where the cell is no finite number
+    words: np.ndarray  # true where the cell is neither a number nor a mark for a missing one
+    texts: list[str] | None  # None if the source holds numbers
+    verbatim: bool  # categorical by declaration: its cells are taken as they are spelled
+
+    @property
+    def numbers(self) -> np.ndarray:
+        return self.values[self.codes]
+
+    @property
+    def is_numeric(self) -> bool:
+        return not self.verbatim and not self.words.any() and not np.isnan(self.values).all()
+
+    def text(self, row: int) -> str:
+        code = self.codes[row]
+        return number_name(float(self.values[code])) if self.texts is None else self.texts[code]
+
+    def categories(self, notes: list[str]) -> tuple[np.ndarray, list[str]]:
+        """Each row's category (-1 if missing) and the categories' names, whatever the order of the rows."""
+        if self.texts is None or self.is_numeric:
+            codes, values = pd.factorize(self.numbers, sort=True)
+            return codes, [number_name(value) for value in values.tolist()]
+        spellings = self._spellings(self.texts, notes)
+        value = dict(zip(self.texts, np.nan_to_num(self.values, nan=np.inf), strict=True))
+        names = sorted(set(spellings.values()), key=lambda name: (value[name], name.casefold(), name))
+        index = {name: i for i, name in enumerate(names)}
+        codes = np.array([index[spellings[text]] if text in spellings else -1 for text in self.texts])
+        return codes[self.codes], names
+
+    def _spellings(self, texts: list[str], notes: list[str]) -> dict[str, str]:
+        """Map each cell that is not missing to the commonest spelling of its category."""
+        if self.verbatim:
+            return {text: text for text in texts if text not in BLANKS}
+        present = {text for text in texts if text.casefold() not in MISSING}
+        if present and all(re.fullmatch("[A-Z][A-Za-z]", text) for text in present - {"No", "NO", "OK"}):
+            if not present & {"No", "OK"}:
+                present |= {"NA", "Na"} & set(texts)  # among such codes: Namibia, North America, sodium
+        counts: Counter[str] = Counter()
+        for text, count in zip(texts, np.bincount(self.codes).tolist(), strict=True):
+            counts[text] += count
+        commonest: dict[str, str] = {}
+        spellings = {
+            text: commonest.setdefault(_fold(text), text)
+            for text in sorted(present, key=lambda text: (-counts[text], text))
+        }
+        if merged := [text for text, name in spellings.items() if text != name]:
+            notes.append(
+                f"in {quote(self.name)}, read {quote(merged[0])} as {quote(spellings[merged[0]])}"
+                + (f" and merged {len(merged) - 1} more spellings" if len(merged) > 1 else "")
+                + f"; to keep them apart, {setting('categorical', '[COLUMN]')}"
+            )
+        return spellings
+
+
+def _fold(text: str) -> str:
+    """Ignore letter case and a final period, except in short codes, where a and A may differ."""
+    word = text.casefold().removesuffix(".")
+    return word if len(word) > 2 or word in ("no", "ok") else text
+
+
+def parse_columns(
+    table: RawTable, used: list[int], categorical: set[int], decimal: str | None
+) -> dict[int, Column]:
+    names = table.unique_names()
+    columns, marked = {}, {}
+    for j in used:
+        cells, verbatim = table.columns[j], j in categorical or j in table.declared
+        if cells.dtype != object:
+            values = np.where(np.isfinite(cells), cells, np.nan)
+            columns[j] = Column(names[j], np.arange(len(cells)), values, np.zeros(1, bool), None, verbatim)
+            continue
+        codes, distinct = pd.factorize(cells)
+        texts = [clean(text) for text in distinct]
+        point = _to_numbers(texts, ".")
+        marked[j] = point, _to_numbers(texts, ",") if re.search("[.,]", "".join(texts)) else point
+        columns[j] = Column(names[j], codes, point, np.zeros(1, bool), texts, verbatim)
+
+    evident = {j: _evident_decimal(*readings) for j, readings in marked.items()}
+    elsewhere = {mark for j, mark in evident.items() if mark and not columns[j].verbatim}
+    for j, (point, comma) in marked.items():
+        column = columns[j]
+        mark = decimal or evident[j] or _doubtful_decimal(table, column, point, comma, elsewhere)
+        values = comma if mark == "," else point
+        column.words = np.isnan(values)
+        for i in np.flatnonzero(column.words):
+            column.words[i] = (column.texts or [])[i].casefold() not in NO_NUMBER
+        column.values = np.where(np.isfinite(values), values, np.nan)
+        other = point if mark == "," else comma
+        if not column.verbatim and column.words.any() and not np.isnan(other[column.words]).any():
+            row = int(np.argmax(column.words[column.codes]))
+            raise ValueError(
+                f"{table.where(row)} has {quote(column.text(row))} in {quote(column.name)}, where the "
+                f"decimal mark is {mark!r}; mend it, {setting('decimal', 'point or comma')} "
+                f"or {setting('categorical', '[COLUMN]')}"
+            )
+    return columns
+
+
+def _to_numbers(texts: list[str], decimal: str) -> np.ndarray:
+    if decimal == ".":
+        try:
+            if not _NOT_PLAIN.search("".join(texts)):
+                return np.array([text or "nan" for text in texts], dtype=np.float64)
+        except ValueError:
+            pass  # dates, say, which have the same characters
+    return np.array([to_number(text, decimal) for text in texts], dtype=np.float64)
+
+
+def _evident_decimal(point: np.ndarray, comma: np.ndarray) -> str | None:
+    """The mark under which more of a column's cells are numbers, if most of them are."""
+    failures = np.isnan(point).sum(), np.isnan(comma).sum()
+    if failures[0] == failures[1] or min(failures) > len(point) / 2:
+        return None
+    return "." if failures[0] < failures[1] else ","
+
+
+def _doubtful_decimal(
+    table: RawTable, column: Column, point: np.ndarray, comma: np.ndarray, elsewhere: set[str]
+) -> str:
+    """The mark of a column whose own cells, such as 1,234 or 1.234, do not settle it."""
+    differs = (point != comma) & ~np.isnan(point) & ~np.isnan(comma)
+    if column.verbatim or not differs.any():
+        return "."
+    if len(elsewhere) == 1:
+        return next(iter(elsewhere))
+    row = int(np.argmax(differs[column.codes]))
+    whole_numbers_too = (point == comma).any()
+    grouped_by_points = table.delimiter in (";", "\t") and whole_numbers_too
+    if table.delimiter != "," and ("," in column.text(row) or grouped_by_points):
+        raise ValueError(
+            f"{table.where(row)} has {quote(column.text(row))} in {quote(column.name)}, which may hold "
+            f"decimals or thousands; {setting('decimal', 'point or comma')}"
+        )
+    return "."

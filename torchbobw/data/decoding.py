@@ -1,0 +1,126 @@
+"""From a path to bytes, and from bytes to lines of text."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import charset_normalizer
+
+from . import limits
+from .messages import cause, setting
+
+_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY&SY": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+}
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gbk", "cp949", "big5"]
+_SAMPLE = 2**16
+_SET_ENCODING = setting("encoding", "cp1252, gbk, utf-16, ...")
+
+
+def read_bytes(path: Path) -> bytes:
+    """The content of a file, decompressed if it is gzip, bzip2 or xz."""
+    if not path.exists():
+        raise FileNotFoundError(f"there is no file {str(path)!r}; check path (--env.path)")
+    if path.is_dir():
+        raise ValueError(f"{str(path)!r} is a folder; {setting('path', 'FILE')} to a file")
+    limits.check_bytes(path.stat().st_size)
+    try:
+        with path.open("rb") as file:
+            data = file.read(limits.MAX_BYTES + 1)
+        limits.check_bytes(len(data))  # a pipe has no size to check beforehand
+        for signature, decompressor in _DECOMPRESSORS.items():
+            if re.match(signature, data):
+                return _decompress(data, decompressor)
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise ValueError(f"{str(path)!r} is unreadable or damaged: {cause(error)}") from None
+    return data
+
+
+def _decompress(data: bytes, decompressor: Callable[..., Any]) -> bytes:
+    # The size an archive declares may be false, so a first pass measures it and keeps nothing.
+    with decompressor(io.BytesIO(data)) as stream:
+        size = 0
+        while chunk := stream.read(2**20):
+            size += len(chunk)
+            limits.check_bytes(size)
+        stream.seek(0)
+        return stream.read()
+
+
+def decode_lines(data: bytes, encoding: str | None) -> tuple[list[str], list[str]]:
+    """The lines of a text file, and a note if its encoding had to be guessed."""
+    notes = []
+    encoding = encoding or _marked_encoding(data)
+    if encoding is None:
+        encoding = _guess_encoding(data)
+        if encoding != "utf-8":
+            notes.append(f"the text is not UTF-8 and was read as {encoding}; if wrong, {_SET_ENCODING}")
+    try:
+        text = data.decode(encoding)
+    except LookupError:
+        raise ValueError(f"unknown encoding {encoding!r}; {_SET_ENCODING}") from None
+    except UnicodeDecodeError as error:
+        line = data[: error.start].decode(encoding, "replace").count("\n") + 1
+        raise ValueError(f"line {line} is not valid {encoding}; mend it or {_SET_ENCODING}") from None
+    # Ctrl-Z ends DOS files, and NUL pads fixed-width exports.
+    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\0", "").replace("\r\n", "\n").replace("\r", "\n")
+    if not text or text.isspace():
+        raise ValueError("the file is empty")
+    limits.check_shape(text.count("\n") - 1, 1)
+    lines = text.split("\n")
+    limits.check_limit(
+        max(map(len, lines)), limits.MAX_LINE_LENGTH, "characters in one line", "is this file a table?"
+    )
+    return lines, notes
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    sample = data[:_SAMPLE]
+    even, odd = sample[::2].count(0), sample[1::2].count(0)
+    if max(even, odd) > len(sample) / 8 and min(even, odd) < max(even, odd) / 10:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _guess_encoding(data: bytes) -> str:
+    sample = data[:_SAMPLE]
+    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", sample)) > len(sample) / 50:
+        raise ValueError("the file is binary; tables are read from text, xlsx, Parquet, ARFF and LIBSVM")
+    if data.isascii():
+        return "utf-8"
+    text = data.decode("utf-8", "replace")
+    invalid = text.count("\ufffd")
+    valid = len(text) - len(text.encode("ascii", "ignore")) - invalid
+    if valid >= invalid or invalid == data.count("\ufffd".encode()):
+        return "utf-8"  # a stray byte in it is then reported with its line
+    start = max(0, data.rfind(b"\n", 0, text.find("\ufffd")))
+    sample = data[start : start + _SAMPLE].rsplit(b"\n", 1)[0] or data[start : start + _SAMPLE]
+    runs = re.findall(rb"[\x80-\xff]+", sample)
+    # Accents stand alone among ASCII letters, which gives a statistical detector too little to go on.
+    if sum(map(len, runs)) < 1.5 * len(runs) and not re.search(rb"[\x81\x8d\x8f\x90\x9d]", sample):
+        return "cp1252"
+    words = b" ".join(re.findall(rb"[\x80-\xff][\x40-\xff]*", sample))
+    best = charset_normalizer.from_bytes(words, cp_isolation=_CODE_PAGES).best()
+    if best is None:
+        raise ValueError(f"the text is not UTF-8 and its encoding is unclear; {_SET_ENCODING}")
+    return best.encoding

@@ -1,0 +1,176 @@
+"""Find the table in rows of text: the title above it, its header and its width."""
+
+from collections import Counter
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from . import limits
+from .cells import NO_NUMBER, clean, is_number, is_word, to_number
+from .messages import quote, setting
+from .raw import RawTable
+
+Row = list[str]
+
+_SAMPLE_ROWS = 200
+_MOST_TITLE_ROWS = 50
+_SET_HEADER = setting("header", "true or false")
+
+
+def lay_out(
+    rows: Sequence[Row], positions: Sequence[int], *, unit: str, header: bool | None, wanted: Sequence[str]
+) -> RawTable:
+    """Make columns of rows. `wanted` holds the column names that the user's options mention."""
+    kept = [i for i, row in enumerate(rows) if "".join(row).strip()]
+    rows, positions = [rows[i] for i in kept], [positions[i] for i in kept]
+    if len(rows) < 2:
+        raise ValueError("the table has no data rows" + (" below its first line" if rows else ""))
+    width = Counter(map(len, reversed(rows))).most_common(1)[0][0]
+    limits.check_shape(len(rows) - 1, width)
+
+    notes = []
+    start = _title_rows(rows, width, header, wanted)
+    if start:
+        title = quote(" ".join(rows[0]).strip())
+        notes.append(f"took what is above {unit} {positions[start]} for a title: {title}")
+    rows, positions = rows[start:], positions[start:]
+    if header is not False:
+        rows[0] = _align_header(rows, width)
+    grid = _rectangle(rows, positions, unit, width)
+
+    if header is None:
+        header = _is_header(rows[0], rows[1:], wanted)
+        if header is None:
+            raise ValueError(f"cannot tell if {unit} {positions[0]} holds names or data; {_SET_HEADER}")
+    # Empty columns at either edge are a margin, or come from a delimiter that ends each line.
+    used = [j for j in range(grid.shape[1]) if any(cell.strip() for cell in grid[:, j])]
+    grid = grid[:, used[0] : used[-1] + 1]
+    names = [str(j) for j in range(grid.shape[1])]
+    if header:
+        _refuse_second_header(rows, positions, unit)
+        names, grid, positions = list(grid[0]), grid[1:], positions[1:]
+        names[0] = names[0].removeprefix("# ")
+    return RawTable(names, list(grid.T), np.array(positions), unit, notes=notes)
+
+
+def _filled(row: Row) -> int:
+    return sum(bool(cell.strip()) for cell in row)
+
+
+def _title_rows(rows: list[Row], width: int, header: bool | None, wanted: Sequence[str]) -> int:
+    """How many rows stand above the table. A row that could be data is never among them."""
+    top = rows[: min(_MOST_TITLE_ROWS, len(rows) - 1)]
+    usual = float(np.median([_filled(row) for row in rows[-_SAMPLE_ROWS:]]))
+    for start, row in enumerate(top):
+        fits = len(row) >= usual and _filled(row) <= width and _filled(row) > usual / 2
+        if fits:
+            if start == 0:
+                return 0
+            if header is not False and _is_header(row, rows[start + 1 :], wanted):
+                return start
+            break
+    start = 0
+    for row, below in pairwise(rows[: len(top) + 1]):
+        text = clean(" ".join(row))
+        comment = text.startswith(("#", "%", "//")) and len(row) != width
+        if comment and header is not False and len(_align_header([row, below], width)) == width:
+            break
+        lone = _filled(row) == 1 and is_word(text) and (usual > 2 or len(row) < width)
+        if not (comment or lone):
+            break
+        start += 1
+    return start
+
+
+def _align_header(rows: list[Row], width: int) -> Row:
+    """Mend the headers of numpy.savetxt, which begin with #, and of R, which omit the row names."""
+    first, body = rows[0], rows[1 : _SAMPLE_ROWS + 1]
+    if len(first) == width + 1 and first[0] == "#":
+        return first[1:]
+    short = len(first) == width - 1 > 1 and all(is_word(clean(cell)) for cell in first)
+    if short and len(body) > 2 and all(row[0].strip().isdecimal() and row[-1].strip() for row in body):
+        return ["", *first] if len({row[0] for row in body}) == len(body) else first
+    return first
+
+
+def _rectangle(rows: list[Row], positions: Sequence[int], unit: str, width: int) -> np.ndarray:
+    """The rows as a matrix. Only empty fields at the end of a row may be absent or extra."""
+    if any(len(row) != width for row in rows):
+        full = [row for row in rows if len(row) == width]
+        while not any(row[width - 1].strip() for row in full):
+            width -= 1
+        for row, position in zip(rows, positions, strict=True):
+            if len(row) < width or "".join(row[width:]).strip():
+                remedy = setting("delimiter", "CHARACTER")
+                if position <= positions[0] + 5:
+                    remedy += f" or, below a title, {setting('skip_rows', 'N')}"
+                raise ValueError(
+                    f"{unit} {position} has {len(row)} fields where most have {width} "
+                    f"({quote(' '.join(row))}); mend it, or {remedy}"
+                )
+        rows = [row[:width] for row in rows]
+    return np.array(rows, dtype=object)
+
+
+def _sample_columns(body: list[Row], width: int) -> list[list[str]]:
+    """Cleaned cells from all over the table, since it may be sorted."""
+    sample = body[:: max(1, len(body) // _SAMPLE_ROWS)]
+    return [[clean(row[j]) for row in sample if j < len(row)] for j in range(width)]
+
+
+def _is_numeric(cells: list[str]) -> bool:
+    counts = Counter(cell for cell in cells if cell.casefold() not in NO_NUMBER)
+    return sum(count for cell, count in counts.items() if is_number(cell)) > 0.8 * counts.total()
+
+
+def _is_header(row: Row, body: list[Row], wanted: Sequence[str]) -> bool | None:
+    """Whether a row differs from those below it as names differ from values; None if it is unclear."""
+    top = [clean(cell) for cell in row]
+    names = {clean(name).casefold() for name in wanted} - {"first", "last"}
+    if any(is_word(cell) and cell.casefold() in names for cell in top):
+        return True
+    numbers: list[float] = []
+    words = recurring = novel = 0
+    for j, (cell, below) in enumerate(zip(top, _sample_columns(body, len(top)), strict=True)):
+        if cell.casefold() in NO_NUMBER:
+            continue
+        if is_number(cell):
+            numbers.append(to_number(cell, "."))
+        elif _is_numeric(below):
+            words += 1
+        elif cell in below or any(j < len(other) and other[j] == row[j] for other in body):
+            recurring += 1
+        elif len(set(below)) <= len(below) / 2:
+            novel += 1
+
+    if not numbers:
+        if words or novel > recurring:
+            return True
+        return False if recurring > novel else None
+    if words >= len(numbers):
+        return True
+    # Years, wavelengths and pandas' default 0, 1, 2, ... are names, though they are numbers.
+    rising = len(numbers) > 1 and all(a < b for a, b in pairwise(numbers))
+    counting = rising and numbers == list(range(len(numbers)))
+    if words:
+        return True if rising and not recurring else None
+    if novel and not recurring and rising:
+        return True if counting else None
+    return None if counting and len(numbers) > 3 and not recurring else False
+
+
+def _refuse_second_header(rows: list[Row], positions: Sequence[int], unit: str) -> None:
+    """Units, a second row of names or a repeated header would otherwise become a row and an arm."""
+    if any(is_word(clean(cell)) for cell in rows[0]) and rows[0] in rows[1:]:
+        again = positions[rows.index(rows[0], 1)]
+        raise ValueError(f"{unit} {again} repeats the header; delete it, or {setting('header', 'false')}")
+    if len(rows) < 4:
+        return
+    below = _sample_columns(rows[2:], len(rows[1]))
+    cells = [clean(cell) for cell, column in zip(rows[1], below, strict=True) if _is_numeric(column)]
+    if any(map(is_word, cells)) and not any(map(is_number, cells)):
+        raise ValueError(
+            f"{unit} {positions[1]} has words above numbers, like units or a second header; delete it or, "
+            f"if it holds the column names, {setting('skip_rows', positions[1] - 1)}"
+        )

@@ -1,0 +1,100 @@
+"""The loss of every arm in every row, from a label or from one column per arm."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from . import limits
+from .columns import Column
+from .messages import quote, setting
+from .raw import RawTable
+
+_SET_LABEL = setting("label", "COLUMN")
+
+
+class Target(NamedTuple):
+    losses: np.ndarray
+    arm_names: list[str]
+    loss_range: tuple[float, float]
+    origin: str
+
+
+def from_label(column: Column, table: RawTable) -> Target:
+    """One arm per class, with loss 0 for the row's class and 1 for the others."""
+    codes, names = column.categories(table.notes)
+    label = f"the label {quote(column.name)}"
+    as_classes = f"if these are classes, {setting('categorical', '[LABEL]')}"
+    if not names:
+        raise ValueError(f"{label} has no values; {_SET_LABEL}")
+    if not column.verbatim and _looks_continuous(column, len(names), len(codes)):
+        kind = "continuous" if column.is_numeric else "like an ID"
+        raise ValueError(
+            f"{label} looks {kind}, with {len(names):,} values in {len(codes):,} rows; "
+            f"{_SET_LABEL} or, {as_classes}"
+        )
+    if (missing := codes < 0).any():
+        row = int(np.argmax(missing))
+        cell = column.text(row) if column.texts else ""
+        remedy = f"; if {quote(cell)} is a class, {setting('categorical', '[LABEL]')}"
+        raise ValueError(
+            f"{label} is missing in {missing.sum():,} of {len(codes):,} rows, first at {table.where(row)}; "
+            f"fill in or delete them, or {_SET_LABEL}" + (remedy if cell not in ("", "?") else "")
+        )
+    if len(names) < 2:
+        raise ValueError(f"{label} is always {quote(names[0])}, and a bandit needs two arms; {_SET_LABEL}")
+    _check_size(len(codes), len(names), _SET_LABEL)
+    if len(lone := np.flatnonzero(np.bincount(codes) == 1)) and len(codes) >= 10 * len(names):
+        where = table.where(int(np.argmax(codes == lone[0])))
+        table.notes.append(f"the class {quote(names[lone[0]])} occurs only once, at {where}")
+    losses = np.ones((len(codes), len(names)), dtype=np.float32)
+    losses[np.arange(len(codes)), codes] = 0
+    return Target(losses, names, (0.0, 1.0), f"classes of {quote(column.name)}")
+
+
+def _looks_continuous(column: Column, classes: int, rows: int) -> bool:
+    if not column.is_numeric:
+        return classes > 30 and classes > rows / 2
+    if (np.nan_to_num(column.values) % 1).any():
+        return classes > 20 or classes > max(2, rows / 3)
+    return classes > max(30, rows / 10) or classes > max(10, rows / 2)
+
+
+def from_columns(columns: list[Column], table: RawTable, option: str) -> Target:
+    """One arm per column; `option` is "losses" or "rewards"."""
+    remedy = setting(option, "[COLUMN,COLUMN,...]")
+    if len(columns) < 2:
+        raise ValueError(f"a bandit needs two arms or more, and each needs a column; {remedy}")
+    _check_size(len(table.positions), len(columns), remedy)
+    values = np.empty((len(table.positions), len(columns)), dtype=np.float32)
+    for k, column in enumerate(columns):
+        numbers = _truth_values(column) if np.isnan(column.values).all() else column.numbers
+        if (unusable := ~(np.abs(numbers) <= np.finfo(np.float32).max)).any():
+            row = int(np.argmax(unusable))
+            raise ValueError(
+                f"{table.where(row)} has {quote(column.text(row))} in {quote(column.name)}, but {option} "
+                f"must be finite numbers for every arm; mend or delete the row, or {remedy}"
+            )
+        values[:, k] = numbers
+    in_unit_interval = values.min() >= 0 and values.max() <= 1
+    origin = "losses as given"
+    if option == "rewards":
+        values = (1 if in_unit_interval else 0) - values
+        origin = "loss = 1 - reward" if in_unit_interval else "loss = -reward"
+    low, high = (0.0, 1.0) if in_unit_interval else (float(values.min()), float(values.max()))
+    if low == high:
+        raise ValueError(f"all {option} are the same, so there is nothing to learn; {remedy}")
+    return Target(
+        values, [column.name for column in columns], (low, high), f"{origin}, in [{low:g}, {high:g}]"
+    )
+
+
+def _truth_values(column: Column) -> np.ndarray:
+    if column.texts is None:
+        return column.numbers
+    truth = {"true": 1.0, "false": 0.0}
+    return np.array([truth.get(text.casefold(), np.nan) for text in column.texts])[column.codes]
+
+
+def _check_size(rows: int, arms: int, remedy: str) -> None:
+    limits.check_limit(arms, limits.MAX_ARMS, "arms", remedy)
+    limits.check_limit(rows * arms, limits.MAX_ENCODED_CELLS, "losses (rows × arms)", "use fewer rows")
