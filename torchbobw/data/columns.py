@@ -54,9 +54,9 @@ class Column:
         if self.verbatim:
             return {text: text for text in texts if text not in BLANKS}
         present = {text for text in texts if text.casefold() not in MISSING}
-        if present and all(re.fullmatch("[A-Z][A-Za-z]", text) for text in present - {"No", "NO", "OK"}):
-            if not present & {"No", "OK"}:
-                present |= {"NA", "Na"} & set(texts)  # among such codes: Namibia, North America, sodium
+        if len(present) > 1 and all(re.fullmatch("[A-Z]{2}", text) for text in present):
+            present |= {"NA"} & set(texts)  # among such codes it is Namibia or North America
+        present |= {"Na"} & set(texts)  # sodium
         counts: Counter[str] = Counter()
         for text, count in zip(texts, np.bincount(self.codes).tolist(), strict=True):
             counts[text] += count
@@ -94,7 +94,7 @@ def parse_columns(
         codes, distinct = pd.factorize(cells)
         texts = [clean(text) for text in distinct]
         point = _to_numbers(texts, ".")
-        marked[j] = point, _to_numbers(texts, ",") if re.search("[.,]", "".join(texts)) else point
+        marked[j] = point, _comma_reading(texts, point, decimal)
         columns[j] = Column(names[j], codes, point, np.zeros(1, bool), texts, verbatim)
 
     evident = {j: _evident_decimal(*readings) for j, readings in marked.items()}
@@ -126,6 +126,18 @@ def _to_numbers(texts: list[str], decimal: str) -> np.ndarray:
         except ValueError:
             pass  # dates, say, which have the same characters
     return np.array([to_number(text, decimal) for text in texts], dtype=np.float64)
+
+
+def _comma_reading(texts: list[str], point: np.ndarray, decimal: str | None) -> np.ndarray:
+    """The cells read with a decimal comma. That is slow, so it is skipped where it cannot be meant."""
+    joined = "".join(texts)
+    if "," not in joined and "." not in joined:
+        return point
+    if "," not in joined and decimal != ",":
+        only_with_point = np.isnan(_to_numbers(texts[:20], ",")) & ~np.isnan(point[:20])
+        if only_with_point.any():
+            return np.full_like(point, np.nan)
+    return _to_numbers(texts, ",")
 
 
 def _evident_decimal(point: np.ndarray, comma: np.ndarray) -> str | None:

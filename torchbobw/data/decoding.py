@@ -40,11 +40,11 @@ def read_bytes(path: Path) -> bytes:
         raise FileNotFoundError(f"there is no file {str(path)!r}; check path (--env.path)")
     if path.is_dir():
         raise ValueError(f"{str(path)!r} is a folder; {setting('path', 'FILE')} to a file")
-    limits.check_bytes(path.stat().st_size)
     try:
+        limits.check_bytes(size := path.stat().st_size)
         with path.open("rb") as file:
-            data = file.read(limits.MAX_BYTES + 1)
-        limits.check_bytes(len(data))  # a pipe has no size to check beforehand
+            data = file.read(size if path.is_file() else limits.MAX_BYTES + 1)  # a pipe has no size
+        limits.check_bytes(len(data))
         for signature, decompressor in _DECOMPRESSORS.items():
             if re.match(signature, data):
                 return _decompress(data, decompressor)
@@ -117,10 +117,16 @@ def _guess_encoding(data: bytes) -> str:
     sample = data[start : start + _SAMPLE].rsplit(b"\n", 1)[0] or data[start : start + _SAMPLE]
     runs = re.findall(rb"[\x80-\xff]+", sample)
     # Accents stand alone among ASCII letters, which gives a statistical detector too little to go on.
-    if sum(map(len, runs)) < 1.5 * len(runs) and not re.search(rb"[\x81\x8d\x8f\x90\x9d]", sample):
+    if (
+        sum(map(len, runs)) <= 2 * len(runs)
+        and max(map(len, runs), default=0) < 4
+        and not re.search(rb"[\x81\x8d\x8f\x90\x9d]", sample)
+    ):
         return "cp1252"
     words = b" ".join(re.findall(rb"[\x80-\xff][\x40-\xff]*", sample))
-    best = charset_normalizer.from_bytes(words, cp_isolation=_CODE_PAGES).best()
-    if best is None:
-        raise ValueError(f"the text is not UTF-8 and its encoding is unclear; {_SET_ENCODING}")
-    return best.encoding
+    matches = list(charset_normalizer.from_bytes(words, cp_isolation=_CODE_PAGES))  # best first
+    if matches and all(matches[0].coherence > other.coherence + 0.2 for other in matches[1:]):
+        return matches[0].encoding
+    line = text.count("\n", 0, text.find("\ufffd")) + 1
+    likely = ", ".join(match.encoding for match in matches) or "NAME"
+    raise ValueError(f"line {line} is not UTF-8, and its code page is unclear; {setting('encoding', likely)}")

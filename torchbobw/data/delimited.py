@@ -26,6 +26,7 @@ def read_delimited(
             raise ValueError(f"{delimiter!r} cannot be a delimiter; {_SET_DELIMITER}")
     if hint := re.fullmatch(r'"?sep=([^"])"?[,;\t ]*', lines[0], re.IGNORECASE):  # written for Excel
         lines, delimiter = ["", *lines[1:]], delimiter or hint[1]
+    detected = delimiter is None
     delimiter = delimiter or _detect_delimiter(lines)
     if delimiter == " ":
         lines = _single_spaced(lines)
@@ -33,7 +34,7 @@ def read_delimited(
     limits.check_limit(fields, limits.MAX_CELLS, "cells", "use a sample of the rows")
 
     rows, positions = _split(lines, delimiter)
-    if rows and max(map(len, rows)) == 1 and wanted:
+    if detected and all(len(row) == 1 for row in rows):
         raise ValueError(f"every line is a single field; {_SET_DELIMITER}")
     table = lay_out(rows, positions, unit="line", header=header, wanted=wanted)
     table.delimiter = delimiter

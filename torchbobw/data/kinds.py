@@ -4,18 +4,19 @@ import re
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from . import limits
-from .cells import MISSING
 from .columns import Column
+from .dates import are_dates, to_days
 from .messages import quote, setting
 from .raw import RawTable
 
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid|guid)($|[\W_]))|[a-z](Id|ID)$")
-_ROW_NAME = re.compile(r"(?i)index|idx|key|row|no\.?|nr\.?|#|column 0|unnamed: 0|.*(id|[ _](no|number))")
-_ISO_DATE = re.compile(r"\d{4}([-/])\d\d\1\d\d([T ]\d\d:\d\d.*)?")
-_OTHER_DATE = re.compile(r"\d\d?([-/.])(\d\d?|[A-Za-z]{3})\1\d{4}( \d\d?:\d\d.*)?|\d\d?/\d\d?/\d\d")
+_ROW_NAME = re.compile(
+    r"index|idx|key|row|no\.?|nr\.?|#|column 0|unnamed: 0|.*[ _](no|number)"
+    r"|(row|user|item|customer|client|record|sample|patient|order)id",
+    re.IGNORECASE,
+)
 _ENOUGH_ROWS = 10  # in fewer, all-distinct values may well be chance
 
 
@@ -61,11 +62,10 @@ def classify(column: Column, table: RawTable) -> Feature | str:
     if feature.width == 1:
         return "constant" if names else "no values"
     if not column.verbatim:
-        if all(map(_ISO_DATE.fullmatch, names)):
-            return _dates(column, table)
-        if all(map(_OTHER_DATE.fullmatch, names)):
-            return "dates not written as YYYY-MM-DD"
-        refuse_stray_words(column, table)
+        if are_dates(names):
+            return _dates(feature, names, table)
+        if not _ID_NAME.search(column.name):
+            _refuse_stray_words(column, table)
         if _is_text_id(feature):
             return "ID or free text"
     limits.check_limit(
@@ -78,9 +78,9 @@ def classify(column: Column, table: RawTable) -> Feature | str:
     return feature
 
 
-def refuse_stray_words(column: Column, table: RawTable) -> None:
+def _refuse_stray_words(column: Column, table: RawTable) -> None:
     """A slip of the keyboard must not turn a column of measurements into categories."""
-    if column.verbatim or not column.words.any():
+    if not column.words.any():
         return
     words = column.words[column.codes]
     numbers = np.count_nonzero(~np.isnan(column.numbers))
@@ -120,15 +120,15 @@ def _is_text_id(feature: Categorical) -> bool:
     return feature.count > present / 2 and (feature.count > 50 or bool(_ID_NAME.search(feature.name)))
 
 
-def _dates(column: Column, table: RawTable) -> Feature | str:
-    texts = pd.Series(column.texts)
-    times = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
-    invalid = (times.isna() & ~texts.str.casefold().isin(MISSING)).to_numpy()[column.codes]
-    if invalid.any():
-        row = int(np.argmax(invalid))
+def _dates(feature: Categorical, dates: list[str], table: RawTable) -> Feature | str:
+    days = to_days(dates)
+    if days is None:
+        return "unclear order of day and month"
+    values = np.append(days, np.nan)[feature.codes]
+    if (impossible := np.isnan(values) & (feature.codes >= 0)).any():
+        row = int(np.argmax(impossible))
         raise ValueError(
-            f"{table.where(row)} has the impossible date {quote(column.text(row))} in {quote(column.name)}; "
-            f"mend it, or {setting('drop', '[COLUMN]')}"
+            f"{table.where(row)} has the impossible date {quote(dates[feature.codes[row]])} in "
+            f"{quote(feature.name)}; mend it, or {setting('drop', '[COLUMN]')}"
         )
-    days = ((times - times.min()) / pd.Timedelta(days=1)).to_numpy(dtype=np.float64, na_value=np.nan)
-    return Numeric(column.name, days[column.codes]) if np.nanmax(days) > 0 else "constant"
+    return Numeric(feature.name, values) if days.max() > 0 else "constant"

@@ -45,7 +45,7 @@ def lay_out(
             raise ValueError(f"cannot tell if {unit} {positions[0]} holds names or data; {_SET_HEADER}")
     # Empty columns at either edge are a margin, or come from a delimiter that ends each line.
     used = [j for j in range(grid.shape[1]) if any(cell.strip() for cell in grid[:, j])]
-    grid = grid[:, used[0] : used[-1] + 1]
+    grid = grid[:, used[0] if header else 0 : used[-1] + 1]
     names = [str(j) for j in range(grid.shape[1])]
     if header:
         _refuse_second_header(rows, positions, unit)
@@ -71,13 +71,13 @@ def _title_rows(rows: list[Row], width: int, header: bool | None, wanted: Sequen
                 return start
             break
     start = 0
-    for row, below in pairwise(rows[: len(top) + 1]):
+    for row in top:
         text = clean(" ".join(row))
         comment = text.startswith(("#", "%", "//")) and len(row) != width
-        if comment and header is not False and len(_align_header([row, below], width)) == width:
+        if comment and header is not False and len(_align_header([row], width)) == width:
             break
         lone = _filled(row) == 1 and is_word(text) and (usual > 2 or len(row) < width)
-        if not (comment or lone):
+        if not (comment or (lone and not any(max(row, key=len) in other for other in rows[start + 1 :]))):
             break
         start += 1
     return start
@@ -89,9 +89,11 @@ def _align_header(rows: list[Row], width: int) -> Row:
     if len(first) == width + 1 and first[0] == "#":
         return first[1:]
     short = len(first) == width - 1 > 1 and all(is_word(clean(cell)) for cell in first)
-    if short and len(body) > 2 and all(row[0].strip().isdecimal() and row[-1].strip() for row in body):
-        return ["", *first] if len({row[0] for row in body}) == len(body) else first
-    return first
+    if not short or len(body) < 3 or not all(row[-1].strip() for row in body):
+        return first
+    numeric = [_is_numeric(cells) for cells in _sample_columns(body, width)]
+    numbered = [row[0].strip() for row in body] == [str(i + 1) for i in range(len(body))]
+    return ["", *first] if numbered or (not numeric[0] and all(numeric[1:])) else first
 
 
 def _rectangle(rows: list[Row], positions: Sequence[int], unit: str, width: int) -> np.ndarray:
@@ -132,27 +134,30 @@ def _is_header(row: Row, body: list[Row], wanted: Sequence[str]) -> bool | None:
         return True
     numbers: list[float] = []
     words = recurring = novel = 0
-    for j, (cell, below) in enumerate(zip(top, _sample_columns(body, len(top)), strict=True)):
+    if body.count(row) <= max(1, len(body) // 10):  # files that were joined repeat their header
+        body = [other for other in body if other != row]
+    samples = _sample_columns(body, len(top))
+    for j, (cell, below) in enumerate(zip(top, samples, strict=True)):
         if cell.casefold() in NO_NUMBER:
             continue
         if is_number(cell):
             numbers.append(to_number(cell, "."))
-        elif _is_numeric(below):
+        elif _is_numeric(below) and cell not in below:
             words += 1
         elif cell in below or any(j < len(other) and other[j] == row[j] for other in body):
             recurring += 1
-        elif len(set(below)) <= len(below) / 2:
+        elif len(set(below)) <= len(below) / 2 and cell.casefold() not in map(str.casefold, below):
             novel += 1
 
     if not numbers:
-        if words or novel > recurring:
+        if words + novel > recurring:
             return True
-        return False if recurring > novel else None
-    if words >= len(numbers):
+        return False if recurring > novel and not words else None
+    if words >= len(numbers) and words + novel > recurring:
         return True
     # Years, wavelengths and pandas' default 0, 1, 2, ... are names, though they are numbers.
     rising = len(numbers) > 1 and all(a < b for a, b in pairwise(numbers))
-    counting = rising and numbers == list(range(len(numbers)))
+    counting = len(numbers) > 2 and numbers == list(range(len(numbers)))
     if words:
         return True if rising and not recurring else None
     if novel and not recurring and rising:
@@ -169,7 +174,8 @@ def _refuse_second_header(rows: list[Row], positions: Sequence[int], unit: str) 
         return
     below = _sample_columns(rows[2:], len(rows[1]))
     cells = [clean(cell) for cell, column in zip(rows[1], below, strict=True) if _is_numeric(column)]
-    if any(map(is_word, cells)) and not any(map(is_number, cells)):
+    blank_elsewhere = _filled(rows[1]) == len(cells) < len(below) and all(cell == "-" for cell in cells)
+    if (blank_elsewhere or any(map(is_word, cells))) and not any(map(is_number, cells)):
         raise ValueError(
             f"{unit} {positions[1]} has words above numbers, like units or a second header; delete it or, "
             f"if it holds the column names, {setting('skip_rows', positions[1] - 1)}"

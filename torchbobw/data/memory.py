@@ -73,4 +73,7 @@ def _cells(column: pd.Series) -> np.ndarray:
         raise ValueError(f"column {column.name!r} holds complex numbers")
     if column.dtype.kind in "iuf":
         return column.to_numpy(dtype=np.float64, na_value=np.nan)
-    return np.array([cell_text(value) for value in column], dtype=object)
+    try:
+        return np.array([cell_text(value) for value in column], dtype=object)
+    except ValueError as error:
+        raise ValueError(f"in column {column.name!r}, {error}") from None

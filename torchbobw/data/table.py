@@ -101,7 +101,7 @@ def read_table(
         delimiter: One character, "tab", or "space" for any run of spaces and tabs.
         decimal: The decimal mark: "." or "point", "," or "comma".
         encoding: The text's encoding, such as "cp1252".
-        sheet: The name or index of a workbook's sheet. By default the first that has cells.
+        sheet: The name or index of a workbook's sheet. By default the first that holds a table.
         format: "csv" (any delimited text), "xlsx", "parquet", "arff" or "libsvm".
         skip_rows: How many lines or rows to pass over at the top.
 

@@ -56,7 +56,8 @@ def _looks_continuous(column: Column, classes: int, rows: int) -> bool:
         return classes > 30 and classes > rows / 2
     if (np.nan_to_num(column.values) % 1).any():
         return classes > 20 or classes > max(2, rows / 3)
-    return classes > max(30, rows / 10) or classes > max(10, rows / 2)
+    seen_once = int((np.unique(column.numbers, return_counts=True)[1] == 1).sum())
+    return classes > max(30, rows / 10) or classes > max(10, rows / 2) or seen_once > max(10, classes / 10)
 
 
 def from_columns(columns: list[Column], table: RawTable, option: str) -> Target:

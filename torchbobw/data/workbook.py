@@ -25,7 +25,7 @@ def read_workbook(
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             for page in book.worksheets if sheet is None else [_find_sheet(book.worksheets, sheet)]:
                 rows, positions = _read_rows(page, skip_rows)
-                if rows:
+                if len(rows) > 2 and len(rows[0]) > 1:  # more than a cover or a note
                     break
     except ValueError as error:
         raise ValueError(cause(error)) from None
