@@ -1,0 +1,52 @@
+"""Best-of-both-worlds linear contextual bandits in PyTorch.
+
+Names are imported on first use, so the package loads Lightning, pandas and the like only when needed.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchbobw import data as data
+    from torchbobw import envs as envs
+    from torchbobw import testing as testing
+    from torchbobw.estimators import *  # noqa: F403
+    from torchbobw.experiments import compare as compare
+    from torchbobw.policies import *  # noqa: F403
+    from torchbobw.problem import Problem as Problem
+    from torchbobw.regularizers import *  # noqa: F403
+    from torchbobw.schedules import *  # noqa: F403
+    from torchbobw.setting import Setting as Setting
+    from torchbobw.training import *  # noqa: F403
+
+__version__ = "0.1.0"
+
+_NAMES = {
+    "problem": "Problem",
+    "setting": "Setting",
+    "regularizers": "Regularizer SeparableRegularizer Shannon Tsallis LogBarrier Hybrid",
+    "estimators": "Estimator Play GeometricResampling ExpectedResampling ExactInverse ImportanceWeighted "
+    "ImplicitExploration",
+    "schedules": "Schedule EntropyAdaptive Constant InverseSqrt VarianceAdaptive StabilityPenalty",
+    "policies": "Policy Decision load FTRL BoBWRealFTRL RealLinExp3 RobustLinExp3 LinearFTRL Guarded "
+    "TrackingUCB LinUCB LinTS SquareCB CWOFUL EpsilonGreedy Uniform",
+    "training": "run Result BanditModule RoundStream",
+    "experiments": "compare",
+}
+_HOMES = {name: home for home, names in _NAMES.items() for name in names.split()}
+_PACKAGES = {*_NAMES, "data", "envs", "testing"}
+
+__all__ = [*_HOMES, "envs"]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _PACKAGES:
+        return import_module(f"torchbobw.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'torchbobw' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"torchbobw.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, *_PACKAGES, "__version__"})

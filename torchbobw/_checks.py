@@ -1,0 +1,82 @@
+"""Argument checks. Each raises a one-line ``ValueError`` that names the argument."""
+
+import math
+import numbers
+import os
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+def integer(name: str, value: Any, minimum: int = 1) -> int:
+    """Return ``value`` as an int of at least ``minimum``. Whole floats such as 1e5 pass."""
+    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or int(value) < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}")
+    return int(value)
+
+
+def number(
+    name: str, value: Any, low: float = 0.0, high: float = math.inf, *, closed: bool = False
+) -> float:
+    """Return ``value`` as a finite float in (low, high), or in [low, high] if ``closed``."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        result = float(value)
+        if math.isfinite(result) and (low <= result <= high if closed else low < result < high):
+            return result
+    bounds = f"[{low:g}, {high:g}]" if closed else f"({low:g}, {high:g})"
+    raise ValueError(f"{name} must be a finite number in {bounds}, got {value!r}")
+
+
+def optional_number(name: str, value: Any) -> float | None:
+    """Return None, or a positive float."""
+    return None if value is None else number(name, value)
+
+
+def instance(name: str, value: Any, kind: type[T]) -> T:
+    """Return ``value`` if it is a ``kind``."""
+    if not isinstance(value, kind):
+        got = f"the class {value.__name__}: call it" if isinstance(value, type) else type(value).__name__
+        raise ValueError(f"{name} must be an instance of {kind.__name__}, got {got}")
+    return value
+
+
+def tensor(name: str, value: Any, dtype: torch.dtype | None = None) -> Tensor:
+    """Copy a tensor, array, list or number into a new real tensor with no autograd history."""
+    try:
+        if isinstance(value, Tensor):
+            result = value.detach().clone()
+        elif dtype is None and isinstance(value, list | tuple):
+            result = torch.from_numpy(np.array(value)).to(torch.get_default_dtype())
+        else:
+            result = torch.from_numpy(np.array(value, order="C"))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers") from error
+    if result.is_complex():
+        raise ValueError(f"{name} must be real, got {result.dtype}")
+    return result if dtype is None or result.dtype == dtype else result.to(dtype)
+
+
+def fits(what: str, n_bytes: float, remedy: str) -> None:
+    """Refuse a setting that needs more than this machine's memory, before any is taken."""
+    available = _memory()
+    if n_bytes > available:
+        raise ValueError(
+            f"{what} would need about {n_bytes / 1e9:,.1f} GB of memory and this machine has "
+            f"{available / 1e9:,.1f} GB: {remedy}"
+        )
+
+
+def _memory() -> float:
+    if not hasattr(os, "sysconf"):
+        return math.inf
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    try:
+        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):  # not in a container, or no limit
+        return physical

@@ -1,0 +1,99 @@
+"""Batched matrix and filter helpers. Rows lie along the last axis, ``[replicas, channels, rows]``."""
+
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+#: The most elements that a temporary of a chunked computation may hold.
+BUDGET = 2**24
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """``[R, M, D] @ [R or 1, D, N]``, as one matrix product when the right side is shared."""
+    if right.shape[0] == left.shape[0]:
+        return torch.bmm(left, right)
+    return left @ right[0]
+
+
+def weighted_gram(rows: Tensor, weights: Tensor) -> Tensor:
+    """Σ_n w[r, a, n] x_n x_nᵀ as ``[R, A, D, D]``, for rows ``[R or 1, D, N]`` and weights ``[R, A, N]``."""
+    replicas, arms, n = weights.shape
+    dim = rows.shape[1]
+    by_outer = _outer_is_smaller(rows, replicas * arms)
+    chunk = max(1, BUDGET // (dim * (dim if by_outer else replicas * arms)))
+    if n > chunk:
+        parts = zip(rows.split(chunk, -1), weights.split(chunk, -1), strict=True)
+        total = weighted_gram(*next(parts))
+        for part in parts:
+            total += weighted_gram(*part)
+        return total
+    if by_outer:
+        return (weights @ _outer(rows).T).view(replicas, arms, dim, dim)
+    scaled = rows * weights if arms == 1 else (rows[:, None] * weights[:, :, None]).flatten(1, 2)
+    return product(scaled, rows.mT).view(replicas, arms, dim, dim)
+
+
+def quadratic_form(matrices: Tensor, rows: Tensor) -> Tensor:
+    """x_nᵀ M[r, a] x_n as ``[R, A, N]``, for matrices ``[R, A, D, D]`` and rows ``[R or 1, D, N]``."""
+    replicas, arms, dim, _ = matrices.shape
+    by_outer = _outer_is_smaller(rows, replicas * arms) and dim <= 32
+    chunk = max(1, BUDGET // (dim * (dim if by_outer else replicas * arms)))
+    if rows.shape[-1] > chunk:
+        return torch.cat([quadratic_form(matrices, part) for part in rows.split(chunk, -1)], -1)
+    if by_outer:
+        return matrices.flatten(2) @ _outer(rows)
+    return (product(matrices.flatten(1, 2), rows).unflatten(1, (arms, dim)) * rows[:, None]).sum(2)
+
+
+def one_hot(action: Tensor, n_arms: int, dtype: torch.dtype) -> Tensor:
+    """``[R, K, B]`` indicators of actions ``[R, B]``."""
+    shape = (action.shape[0], n_arms, action.shape[1])
+    return torch.zeros(shape, dtype=dtype, device=action.device).scatter_(1, action[:, None], 1.0)
+
+
+def lowest(scores: Tensor) -> Tensor:
+    """All the probability on the lowest score along axis 1, shared equally among ties."""
+    best = scores.amin(1, keepdim=True)
+    # Equal arms can differ in the last bits, by their place in a matrix product.
+    tied = (scores <= best + best.abs() * (4 * torch.finfo(scores.dtype).eps)).to(scores.dtype)
+    return tied / tied.sum(1, keepdim=True)
+
+
+def identity(dim: int, like: Tensor) -> Tensor:
+    """A shared identity matrix, never to be written to."""
+    return _identity(dim, like.dtype, like.device)
+
+
+def trailing_means(start: Tensor, values: Tensor, rate: float) -> Tensor:
+    """Exponential means ``[..., B + 1]`` along the last axis: ``start``, then the mean after each value."""
+    if values.shape[-1] > 256:
+        parts = [start[..., None]]
+        for part in values.split(256, -1):
+            parts.append(trailing_means(parts[-1][..., -1], part, rate)[..., 1:])
+        return torch.cat(parts, -1)
+    kernel = _kernel(values.shape[-1], rate, values.dtype, values.device)
+    return torch.cat([start[..., None], values], -1) @ kernel
+
+
+def _outer_is_smaller(rows: Tensor, systems: int) -> bool:
+    return rows.shape[0] == 1 and rows.shape[1] <= systems
+
+
+def _outer(rows: Tensor) -> Tensor:
+    return (rows[0, :, None] * rows[0, None]).flatten(0, 1)
+
+
+@lru_cache(maxsize=16)
+def _identity(dim: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.eye(dim, dtype=dtype, device=device)
+
+
+@lru_cache(maxsize=256)
+def _kernel(n: int, rate: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        position = torch.arange(n + 1, dtype=dtype, device=device)
+        kernel = ((1 - rate) ** (position - position[:, None]).clamp(min=0)).triu()
+        kernel[1:] *= rate
+        return kernel

@@ -1,0 +1,100 @@
+"""The estimator's interface, and what it is told about a batch of rounds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchbobw import _linalg, _random
+from torchbobw._component import Component
+from torchbobw.setting import Setting
+
+
+@dataclass(slots=True)
+class Play:
+    """B rounds that R replicas have just played. Rounds and rows lie along the last axis.
+
+    Attributes:
+        x: The contexts' features, ``[R, d, B]``.
+        action: The played arms, ``[R, B]``.
+        propensity: π_t(A|x) under the distribution that really acted, ``[R, B]``.
+        rows: Features of N equally likely contexts that stand for their distribution, ``[R or 1, d, N]``.
+        row_probs: The acting π_t(a|row), ``[R, K, N]``.
+        exact: Whether the rows are the whole distribution, not a sample.
+        covariance: Σ = E[xxᵀ], ``[d, d]``.
+        beta: β_t, ``[R]``.
+        t: The number of rounds learnt from so far, plus 1.
+        keys: The replicas' random keys, ``[R]``.
+        position: How many rounds were drawn before these.
+    """
+
+    x: Tensor
+    action: Tensor
+    propensity: Tensor
+    rows: Tensor
+    row_probs: Tensor
+    exact: bool
+    covariance: Tensor
+    beta: Tensor
+    t: int
+    keys: Tensor
+    position: int
+
+    def solve(self, invert: Callable[[Tensor], Tensor]) -> Tensor:
+        """Return invert(Σ_{t,A}) x for each round, ``[R, d, B]``, with Σ_{t,a} = E[π_t(a|X) XXᵀ].
+
+        ``invert`` maps matrices ``[R, any, d, d]`` to matrices of that shape.
+        """
+        replicas, n_arms, n = self.row_probs.shape
+        _, dim, batch = self.x.shape
+        if batch < n_arms:  # fewer matrices if each round has its own
+            weights = self.row_probs.gather(1, self.action[:, :, None].expand(-1, -1, n))
+            inverse = invert(_linalg.weighted_gram(self.rows, weights).div_(n))
+            return (inverse @ self.x.mT[..., None])[..., 0].mT
+        inverse = invert(_linalg.weighted_gram(self.rows, self.row_probs).div_(n))
+        every_arm = torch.bmm(inverse.flatten(1, 2), self.x).view(replicas, n_arms, dim, batch)
+        return every_arm.gather(1, self.action[:, None, None].expand(-1, 1, dim, -1))[:, 0]
+
+    def with_own_row(self, direction: Tensor) -> Tensor:
+        """Correct Σ_{t,A}⁻¹x as if x were one more of the rows (Sherman and Morrison).
+
+        A sample of rows can miss a rare kind of context, whose estimate would then be far too large.
+        """
+        leverage = (direction * self.x).sum(1, keepdim=True).abs()
+        return direction / (1 + leverage * self.propensity[:, None] / self.rows.shape[2])
+
+    def draw(self, start: int, count: int) -> tuple[Tensor, Tensor]:
+        """Draws ``start`` onwards of each round's own random sequence, both ``[R, B, count]``.
+
+        Returns indices of rows, and independent uniforms on (0, 1). The same call gives the same draws.
+        """
+        bits = _random.derive(_random.derive(self.keys, self.position, self.x.shape[2]), start, count)
+        return _random.below(bits, self.rows.shape[2]), _random.uniform(bits, self.x.dtype)
+
+
+class Estimator(Component):
+    """Maps a ``Play`` to Σ̂†x, ``[R, d, B]``. The policy multiplies it by the loss when that arrives.
+
+    Attributes:
+        setting: The policy's ``Setting``, from ``setup`` on.
+        max_rows: The most context rows to be given in ``Play.rows``. None is the whole pool.
+    """
+
+    setting: Setting
+    max_rows: int | None = None
+
+    def setup(self, setting: Setting) -> None:
+        """Called once, on the policy's own copy of the estimator."""
+        self.setting = setting
+
+    def forward(self, play: Play) -> Tensor:
+        raise NotImplementedError
+
+    def diagnostics(self, beta: Tensor) -> dict[str, Tensor]:
+        """Values ``[R]`` to log, by TensorBoard tag."""
+        return {}
+
+    def notes(self) -> list[str]:
+        """What a reader of the results should be told."""
+        return []

@@ -1,0 +1,18 @@
+"""RobustLinExp3's estimator."""
+
+import torch
+from torch import Tensor
+
+from torchbobw.estimators.base import Estimator, Play
+
+
+class ImportanceWeighted(Estimator):
+    """Σ̂†x = Σ⁻¹x / π_t(A|x), with Σ = E[XXᵀ] (Neu and Olkhovskaya, 2020).
+
+    It is unbiased wherever every arm has positive probability, and needs no sum over the pool.
+    """
+
+    max_rows = 0
+
+    def forward(self, play: Play) -> Tensor:
+        return torch.linalg.inv_ex(play.covariance).inverse @ play.x / play.propensity[:, None]

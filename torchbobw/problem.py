@@ -1,0 +1,112 @@
+"""What a learner may know."""
+
+import math
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchbobw import _checks
+
+_LARGEST = 1e15  # squares of larger numbers, summed, overflow float32
+
+
+class Problem:
+    """The arms, the context distribution, the horizon and the range of the losses.
+
+    Args:
+        n_arms: K, at least 2.
+        contexts: A pool ``[N, d]``, from which contexts come uniformly; a ``torch.distributions``
+            distribution over vectors, which is replaced by a pool of ``n_samples`` draws; or None where it
+            is unknown.
+        horizon: T. Only the published policies need it.
+        loss_range: The lowest and highest loss that can occur.
+        dim: d. Needed only with ``contexts=None``.
+        dtype: float32 or float64, the dtype of policies' state. By default that of a floating ``contexts``.
+        n_samples: The size of the pool that stands for a distribution.
+
+    Example:
+        >>> Problem(n_arms=3, contexts=[[1.0, 0.0], [0.0, 1.0]], loss_range=(0, 1))
+        Problem(n_arms=3, dim=2, pool=2, horizon=None, loss_range=(0.0, 1.0))
+    """
+
+    def __init__(
+        self,
+        n_arms: int,
+        contexts: Any = None,
+        horizon: int | None = None,
+        loss_range: tuple[float, float] = (-1.0, 1.0),
+        *,
+        dim: int | None = None,
+        dtype: torch.dtype | None = None,
+        n_samples: int = 16_384,
+    ) -> None:
+        self.n_arms = _checks.integer("n_arms", n_arms, 2)
+        self.horizon = None if horizon is None else _checks.integer("horizon", horizon)
+        self.loss_range = _loss_range(loss_range)
+        if dtype not in (None, torch.float32, torch.float64):
+            raise ValueError(f"dtype must be torch.float32 or torch.float64, got {dtype!r}")
+        if isinstance(contexts, Distribution):
+            contexts = _sample(contexts, _checks.integer("n_samples", n_samples))
+        self.contexts = None if contexts is None else _pool(contexts, dtype)
+        if self.contexts is None:
+            if dim is None:
+                raise ValueError("dim is needed when contexts is None")
+            self.dim = _checks.integer("dim", dim)
+            self.dtype = dtype or torch.get_default_dtype()
+        else:
+            self.dim, self.dtype = self.contexts.shape[1], self.contexts.dtype
+            if dim not in (None, self.dim):
+                raise ValueError(f"dim is {dim} but contexts has {self.dim} columns")
+
+    def __repr__(self) -> str:
+        pool = None if self.contexts is None else len(self.contexts)
+        return (
+            f"Problem(n_arms={self.n_arms}, dim={self.dim}, pool={pool}, horizon={self.horizon}, "
+            f"loss_range={self.loss_range})"
+        )
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self  # never changed, and the pool can be large
+
+    def _arguments(self) -> dict[str, Any]:
+        names = ("n_arms", "contexts", "horizon", "loss_range", "dim", "dtype")
+        return {name: getattr(self, name) for name in names}
+
+
+def _loss_range(value: Any) -> tuple[float, float]:
+    try:
+        low, high = (float(end) for end in value)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not -_LARGEST < low < high < _LARGEST:
+        raise ValueError(f"loss_range must be two finite numbers (low, high) with low < high, got {value!r}")
+    return low, high
+
+
+def _sample(distribution: Distribution, n: int) -> Tensor:
+    # Distributions draw only from the global generators, so those are set aside and put back.
+    devices = list(range(torch.cuda.device_count())) if torch.cuda.is_initialized() else []
+    with torch.random.fork_rng(devices=devices):
+        torch.default_generator.manual_seed(0)
+        if devices:
+            torch.cuda.manual_seed_all(0)
+        draws = distribution.sample((n,))
+    return draws[:, None] if draws.ndim == 1 else draws
+
+
+def _pool(contexts: Any, dtype: torch.dtype | None) -> Tensor:
+    pool = _checks.tensor("contexts", contexts, dtype).cpu()
+    if pool.dtype not in (torch.float32, torch.float64):
+        pool = pool.to(torch.get_default_dtype())
+    if pool.ndim != 2 or pool.numel() == 0:
+        raise ValueError(f"contexts must have shape [N, d] with N, d ≥ 1, got {list(pool.shape)}")
+    check_magnitude("contexts", pool)
+    return pool.contiguous()
+
+
+def check_magnitude(name: str, contexts: Tensor) -> None:
+    """Refuse contexts that are NaN, infinite or too large to square."""
+    if not contexts.abs().max().item() < _LARGEST:
+        raise ValueError(f"{name} holds NaN, an infinite value or one beyond ±{_LARGEST:g}")

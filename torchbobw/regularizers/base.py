@@ -1,0 +1,89 @@
+"""What every regulariser shares: derivatives, the implicit gradient and the calibration of β."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbobw import _checks
+from torchbobw._component import Component
+
+
+class Regularizer(Component):
+    """ψ(q) = Σ_a potential(q_a), with a solver for argmin_q ⟨scores, q⟩ + ψ(q).
+
+    Subclass ``SeparableRegularizer`` to be given the solver. Subclass this to bring your own ``solve``.
+    """
+
+    def potential(self, q: Tensor) -> Tensor:
+        """The strictly convex scalar function on (0, 1), applied to each element."""
+        raise NotImplementedError
+
+    def solve(self, scores: Tensor, dim: int) -> Tensor:
+        """The minimiser for scores whose least value along ``dim`` is 0. It may overwrite ``scores``."""
+        raise NotImplementedError
+
+    def derivatives(self, q: Tensor) -> tuple[Tensor, Tensor]:
+        """The potential's slope (up to a constant) and curvature. By autograd unless overridden."""
+        with torch.inference_mode(False), torch.enable_grad():
+            point = q.detach().clone().requires_grad_()
+            slope = _gradient(self.potential(point), point)
+            return slope.detach(), _gradient(slope, point).detach()
+
+    def forward(self, scores: Any, dim: int = -1) -> Tensor:
+        """Return argmin_q ⟨scores, q⟩ + ψ(q) along ``dim``, differentiable in scores and parameters."""
+        if not isinstance(scores, Tensor):
+            scores = _checks.tensor("scores", scores)
+        if not scores.is_floating_point():
+            scores = scores.to(torch.get_default_dtype())
+        if not torch.is_grad_enabled():
+            return self.solve(scores - scores.amin(dim, keepdim=True), dim)
+        with torch.no_grad():
+            q = self.forward(scores, dim)
+        learns = any(parameter.requires_grad for parameter in self.parameters())
+        return self._with_gradient(q, scores, dim, learns) if learns or scores.requires_grad else q
+
+    def _with_gradient(self, q: Tensor, scores: Tensor, dim: int, learns: bool) -> Tensor:
+        """Add a Newton step of length zero, whose derivative is that of the implicit function theorem."""
+        point = interior(q)
+        weight = torch.where(q > floor(q.dtype), 1 / self.derivatives(point)[1], 0.0)
+        force = scores
+        if learns:
+            force = force + _gradient(self.potential(point.requires_grad_()), point)
+        force = torch.where(weight > 0, force - force.detach(), 0.0)
+        mean = (weight * force).sum(dim, keepdim=True) / weight.sum(dim, keepdim=True)
+        return q - weight * (force - mean)
+
+    def temperature(self, n_arms: int) -> float:
+        """The factor on β that makes this regulariser comparable with Tsallis ½.
+
+        With it, every regulariser needs the same lead in cumulative loss to leave the other arms 5% of the
+        probability. So ψ and 10ψ play alike, and a swap compares shapes, not learning rates.
+        """
+        ends = torch.tensor([0.05 / (n_arms - 1), 0.95], dtype=torch.float64)
+        lead = self.derivatives(ends)[0].diff().item()
+        if not lead > 0:
+            raise ValueError(f"the potential of {type(self).__name__} must be strictly convex on (0, 1)")
+        return -2 * ends.rsqrt().diff().item() / lead
+
+    def entropy(self, q: Tensor, dim: int = -1) -> Tensor:
+        """ψ(vertex) − ψ(q), with probabilities kept 10⁻⁶ from 0 and 1 so that a barrier stays finite."""
+        vertex = torch.full_like(q, 1e-6).movedim(dim, 0)
+        vertex[0] = 1 - 1e-6
+        return self.potential(vertex).sum(0) - self.potential(q.clamp(1e-6, 1 - 1e-6)).sum(dim)
+
+
+def floor(dtype: torch.dtype) -> float:
+    """The least probability at which a potential is evaluated: 1/q³ is still finite there."""
+    return 1e-30 if dtype == torch.float64 else 1e-12
+
+
+def interior(q: Tensor) -> Tensor:
+    """``q`` moved just inside (0, 1), where slopes are finite."""
+    return q.clamp(floor(q.dtype), 1 - torch.finfo(q.dtype).eps)
+
+
+def _gradient(values: Tensor, point: Tensor) -> Tensor:
+    if not values.requires_grad:
+        return torch.zeros_like(point)
+    return torch.autograd.grad(values.sum(), point, create_graph=True, materialize_grads=True)[0]

@@ -1,0 +1,52 @@
+"""Weighted sums of regularisers."""
+
+from collections.abc import Iterator
+from typing import cast
+
+import torch
+from torch import Tensor, nn
+
+from torchbobw import _checks
+from torchbobw.regularizers.base import Regularizer
+from torchbobw.regularizers.separable import SeparableRegularizer
+from torchbobw.regularizers.shannon import Shannon
+from torchbobw.regularizers.tsallis import Tsallis
+
+
+class Hybrid(SeparableRegularizer):
+    """ψ = Σ_i weights[i] · regularizers[i].
+
+    Args:
+        regularizers: The terms. By default Shannon and Tsallis ½.
+        weights: One positive weight for each term. By default all 1.
+
+    Example:
+        >>> Hybrid([Shannon(), Tsallis(0.5)], weights=[1.0, 0.1])([1.0, 1.0])
+        tensor([0.5000, 0.5000])
+    """
+
+    def __init__(
+        self, regularizers: list[Regularizer] | None = None, weights: list[float] | None = None
+    ) -> None:
+        super().__init__()
+        parts = [Shannon(), Tsallis()] if regularizers is None else regularizers
+        if not isinstance(parts, list | tuple) or not parts:
+            raise ValueError("regularizers must be a list of at least one regulariser")
+        self.regularizers = nn.ModuleList(_checks.instance("regularizers", p, Regularizer) for p in parts)
+        self.weights = [1.0] * len(parts) if weights is None else [_checks.number("weights", w) for w in weights]
+        if len(self.weights) != len(parts):
+            raise ValueError(f"weights has {len(self.weights)} entries for {len(parts)} regularizers")
+
+    def _terms(self) -> Iterator[tuple[float, Regularizer]]:
+        return zip(self.weights, cast("list[Regularizer]", self.regularizers), strict=True)
+
+    def potential(self, q: Tensor) -> Tensor:
+        return sum((weight * part.potential(q) for weight, part in self._terms()), torch.zeros_like(q))
+
+    def derivatives(self, q: Tensor) -> tuple[Tensor, Tensor]:
+        slope, curvature = torch.zeros_like(q), torch.zeros_like(q)
+        for weight, part in self._terms():
+            first, second = part.derivatives(q)
+            slope.add_(first, alpha=weight)
+            curvature.add_(second, alpha=weight)
+        return slope, curvature

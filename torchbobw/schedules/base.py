@@ -1,0 +1,41 @@
+"""The schedule's interface."""
+
+from torch import Tensor
+
+from torchbobw._component import Component
+from torchbobw.regularizers import Regularizer
+from torchbobw.setting import Setting
+
+
+class Schedule(Component):
+    """Holds β_t and γ_t for each replica, and moves them as feedback arrives.
+
+    Attributes:
+        beta: β_t, a buffer ``[R]`` that ``step`` changes in place.
+        gamma: γ_t, a buffer ``[R]``, or None for no forced exploration.
+        setting: The policy's ``Setting``, from ``setup`` on.
+    """
+
+    beta: Tensor
+    gamma: Tensor | None
+    setting: Setting
+
+    def setup(self, setting: Setting, regularizer: Regularizer) -> None:
+        """Called once, on the policy's own copy of the schedule. Extend it to set β_1 and add buffers."""
+        self.setting = setting
+        self.register_buffer("beta", setting.full(1.0))
+        self.register_buffer("gamma", None)
+
+    def step(self, q: Tensor, loss: Tensor, t: int, regularizer: Regularizer) -> None:
+        """Learn from B rounds.
+
+        Args:
+            q: q_s(X_s) as it was when each round was played, ``[R, B, K]``.
+            loss: The losses as the estimator weighs them, scaled and perhaps centred, ``[R, B]``.
+            t: The number of rounds learnt from, these included.
+            regularizer: The policy's regulariser.
+        """
+
+    def notes(self, t: int) -> list[str]:
+        """What a reader of the results should be told after t rounds."""
+        return []

@@ -1,0 +1,89 @@
+"""The paper's schedule."""
+
+import math
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchbobw import _checks
+from torchbobw._component import RunningSum
+from torchbobw.regularizers import Regularizer
+from torchbobw.schedules.base import Schedule
+from torchbobw.setting import Setting
+
+
+class EntropyAdaptive(Schedule):
+    """β_{t+1} = β_t + β_1 / sqrt(1 + Σ_{s≤t} H(q_s(X_s)) / log K), γ_t = K log T / (2δ λ_min β_t).
+
+    From Kato and Ito (2023), with γ_t clipped at 1. H is Shannon entropy whatever the regulariser.
+
+    Args:
+        beta1: β_1. "algorithm" is ω sqrt(log(KdT) / log K), and "corollary" is
+            ω sqrt(K log T (log T / (δ λ_min log K) + d)).
+        beta1_scale: A factor on β_1. On its own, lowering it raises γ_t.
+        gamma_scale: A factor on γ_t, before the clip.
+        omega: ω, which is 1 for scaled contexts and losses.
+    """
+
+    uniform_rounds: Tensor
+
+    def __init__(
+        self,
+        beta1: float | Literal["algorithm", "corollary"] = "algorithm",
+        beta1_scale: float = 1.0,
+        gamma_scale: float = 1.0,
+        omega: float = 1.0,
+    ) -> None:
+        super().__init__()
+        if isinstance(beta1, str) and beta1 not in ("algorithm", "corollary"):
+            raise ValueError(f'beta1 must be a positive number, "algorithm" or "corollary", got {beta1!r}')
+        self._rule = beta1 if isinstance(beta1, str) else _checks.number("beta1", beta1)
+        self.beta1_scale = _checks.number("beta1_scale", beta1_scale)
+        self.gamma_scale = _checks.number("gamma_scale", gamma_scale, closed=True)
+        self.omega = _checks.number("omega", omega)
+
+    def setup(self, setting: Setting, regularizer: Regularizer) -> None:
+        super().setup(setting, regularizer)
+        if setting.horizon is None:
+            raise ValueError("horizon is needed by EntropyAdaptive, for β_1 and γ_t: give it to the Problem")
+        k, d, log_t = setting.n_arms, setting.dim, math.log(max(setting.horizon, 2))
+        conditioning = setting.delta * setting.lambda_min
+        rules = {
+            "algorithm": self.omega * math.sqrt(math.log(k * d * setting.horizon) / math.log(k)),
+            "corollary": self.omega * math.sqrt(k * log_t * (log_t / (conditioning * math.log(k)) + d)),
+        }
+        self.beta1 = self.beta1_scale * (rules[self._rule] if isinstance(self._rule, str) else self._rule)
+        self._gamma_beta = self.gamma_scale * k * log_t / (2 * conditioning)
+        self.entropy = RunningSum(setting.full(0.0))
+        self.growth = RunningSum(setting.full(self.beta1))
+        self.register_buffer("uniform_rounds", setting.full(0).long())
+        self._publish()
+
+    def step(self, q: Tensor, loss: Tensor, t: int, regularizer: Regularizer) -> None:
+        self.uniform_rounds.add_(self.beta <= self._gamma_beta, alpha=q.shape[1])
+        entropy = -torch.xlogy(q, q).sum(2)
+        sums = self.entropy.total[:, None] + entropy.cumsum(1)
+        self.growth.add(self.beta1 * (1 + sums / math.log(q.shape[2])).rsqrt().sum(1))
+        self.entropy.add(entropy.sum(1))
+        self._publish()
+
+    def _publish(self) -> None:
+        self.beta.copy_(self.growth.total)
+        self.gamma = (self._gamma_beta / self.beta).clamp(max=1)
+
+    def notes(self, t: int) -> list[str]:
+        notes = []
+        changed = {"beta1_scale": self.beta1_scale, "gamma_scale": self.gamma_scale, "omega": self.omega}
+        departures = [f"{name}={value:g}" for name, value in changed.items() if value != 1]
+        departures += [] if isinstance(self._rule, str) else [f"beta1={self._rule:g}"]
+        if departures:
+            notes.append(f"The paper's constants are scaled ({', '.join(departures)}): its bound is not claimed.")
+        uniform = int(self.uniform_rounds.max())
+        if t and uniform >= 0.2 * max(t, self.setting.horizon or 0):
+            notes.append(
+                f"γ_t stayed at 1, so play was uniform, for {uniform:,} of {t:,} rounds "
+                f"(λ_min = {self.setting.lambda_min:.2g}). Lower gamma_scale (--policy.gamma_scale) to about "
+                f"{self.gamma_scale * 0.05 * float(self.beta.min()) / self._gamma_beta:.1g}, or use Guarded."
+            )
+        return notes

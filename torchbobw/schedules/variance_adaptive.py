@@ -1,0 +1,34 @@
+"""The practical policies' schedule."""
+
+import torch
+from torch import Tensor
+
+from torchbobw import _checks
+from torchbobw._component import RunningSum
+from torchbobw.regularizers import Regularizer
+from torchbobw.schedules.base import Schedule
+from torchbobw.setting import Setting
+
+
+class VarianceAdaptive(Schedule):
+    """β_t = scale · τ · sqrt(1 + Σ_{s<t} (ℓ_s − b_s)²), where τ is the regulariser's temperature.
+
+    b_s is the policy's running mean loss, so quiet losses are learnt from faster than noisy ones.
+
+    Args:
+        scale: The factor on β_t.
+    """
+
+    def __init__(self, scale: float = 0.5) -> None:
+        super().__init__()
+        self.scale = _checks.number("scale", scale)
+
+    def setup(self, setting: Setting, regularizer: Regularizer) -> None:
+        super().setup(setting, regularizer)
+        self._beta1 = self.scale * regularizer.temperature(setting.n_arms)
+        self.beta.fill_(self._beta1)
+        self.square = RunningSum(self.beta.square())
+
+    def step(self, q: Tensor, loss: Tensor, t: int, regularizer: Regularizer) -> None:
+        self.square.add((loss * loss).sum(1).mul_(self._beta1**2))
+        torch.sqrt(self.square.total, out=self.beta)

@@ -1,0 +1,33 @@
+"""What an FTRL policy tells its estimator and its schedule when it is built."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The problem in the policy's own units, where losses lie in [−1, 1].
+
+    Attributes:
+        n_arms: K.
+        dim: d, the number of features after scaling or whitening.
+        horizon: T, or None.
+        replicas: The length of the replica axis, 1 for a policy without replicas.
+        dtype: The dtype for state.
+        lambda_min: The smallest eigenvalue of Σ = E[xxᵀ].
+        delta: δ, the step of resampling. δ‖x‖² ≤ 1.
+    """
+
+    n_arms: int
+    dim: int
+    horizon: int | None
+    replicas: int
+    dtype: torch.dtype
+    lambda_min: float
+    delta: float
+
+    def full(self, value: float) -> Tensor:
+        """A new ``[R]`` tensor of ``value``, for a buffer."""
+        return torch.full((self.replicas,), value, dtype=self.dtype)
