@@ -1,0 +1,217 @@
+"""The world's interface, and the span of rounds that it hands out."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchbobw import _checks, _random
+from torchbobw._component import Counting
+from torchbobw.problem import Problem
+
+
+@dataclass(eq=False)
+class Span:
+    """Consecutive rounds of every replica. A policy may see only ``x``.
+
+    Attributes:
+        start: The index of the first round, from 0.
+        count: The number of rounds.
+        rows: The contexts' places in the pool, ``[R, count]``.
+        x: The contexts, ``[R, count, d]``.
+        means: Every arm's mean loss, ``[R, count, K]``. Final once all the rounds have been played.
+        noise: What is added to the played arm's mean, ``[R, count]``, or None.
+    """
+
+    start: int
+    count: int
+    rows: Tensor
+    x: Tensor
+    means: Tensor = field(init=False)
+    noise: Tensor | None = None
+    _kept: dict[str, Tensor] = field(default_factory=dict, repr=False)  # from drawing to settling
+
+    @property
+    def t(self) -> Tensor:
+        """The rounds' indices, ``[count]``."""
+        return torch.arange(self.start, self.start + self.count, device=self.rows.device)
+
+
+class Env(Counting):
+    """A world whose contexts come from a pool, each with a mean loss for every arm.
+
+    A world itself never changes: ``start`` gives a running copy. What round t holds for replica r depends on
+    the seed, r and t, and not on the policy, the number of replicas or how rounds are grouped.
+
+    Args:
+        contexts: The pool, ``[N, d]``.
+        losses: Each context's mean loss for each arm, ``[N, K]``.
+        loss_range: The lowest and highest loss that can occur.
+        noise: Losses are their mean plus a number uniform on ±noise.
+        arm_names: By default "0", "1" and so on.
+        seed: Fixes every replica's contexts and noise. None means 0.
+
+    Example:
+        >>> world = Env([[1.0, 0.0], [0.0, 1.0]], [[0.0, 1.0], [1.0, 0.0]], (0, 1)).start(100, replicas=3)
+        >>> span = world.draw(10)
+        >>> world.respond(span, 0, span.x.argmax(2)).sum().item()
+        0.0
+    """
+
+    contexts: Tensor
+    losses: Tensor
+    keys: Tensor
+    horizon: int
+    _best: Tensor
+
+    def __init__(
+        self,
+        contexts: Any,
+        losses: Any,
+        loss_range: tuple[float, float],
+        *,
+        noise: float = 0.0,
+        arm_names: Sequence[str] | None = None,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(drawn=0, played=0)
+        self.seed = world_seed(seed)
+        self.noise = _checks.number("noise", noise, closed=True)
+        checked = Problem(2, contexts, loss_range=loss_range)
+        assert checked.contexts is not None
+        table = _checks.tensor("losses", losses, checked.dtype).cpu()
+        if table.ndim != 2 or len(table) != len(checked.contexts) or table.shape[1] < 2:
+            raise ValueError(f"losses must have a row per context and K ≥ 2 columns, got {list(table.shape)}")
+        self.n_arms, self.dim, self.loss_range = table.shape[1], checked.dim, checked.loss_range
+        self.arm_names = [str(name) for name in (range(self.n_arms) if arm_names is None else arm_names)]
+        if len(self.arm_names) != self.n_arms:
+            raise ValueError(f"arm_names has {len(self.arm_names)} names for {self.n_arms} arms")
+        self._check_range(table)
+        self.register_buffer("contexts", checked.contexts, persistent=False)
+        self.register_buffer("losses", table, persistent=False)
+        self.register_buffer("_best", table.argmin(1), persistent=False)
+
+    @property
+    def replicas(self) -> int:
+        """R, on a running copy."""
+        self._check_running()
+        return len(self.keys)
+
+    @property
+    def fixed_comparator(self) -> bool:
+        """Whether each context's best arm is the same in every round, which makes regret cheaper to keep."""
+        return True
+
+    def problem(self, horizon: int | None = None) -> Problem:
+        """All that a learner may know of this world."""
+        return Problem(self.n_arms, self.contexts, horizon, self.loss_range)
+
+    def describe(self) -> str:
+        """What this world is, in words."""
+        pool = f"{len(self.contexts)} contexts of dimension {self.dim}"
+        return f"{type(self).__name__}: {self.n_arms} arms, {pool}"
+
+    def start(self, horizon: int, replicas: int = 1) -> Self:
+        """A running copy at round 0, whose whole state is in ``state_dict()``."""
+        horizon, replicas = _checks.integer("horizon", horizon), _checks.integer("replicas", replicas)
+        _checks.fits(f"replicas={replicas}", self._round_bytes() * replicas, "use fewer replicas")
+        shared = (self._call, self.contexts, self.losses, self._best)
+        world = copy.deepcopy(self, {id(item): item for item in shared})
+        world.horizon, world._counts = horizon, dict.fromkeys(self._counts, 0)
+        keys = _random.replica_keys(self.seed, "world", replicas)
+        world.register_buffer("keys", keys.to(self.contexts.device))
+        world._setup()
+        return world
+
+    def draw(self, count: int) -> Span:
+        """Prepare the next ``count`` rounds."""
+        count, start = _checks.integer("count", count), self._counts["drawn"]
+        size = self.replicas * count * self._round_bytes()
+        if size > 2**28:
+            _checks.fits(f"count={count} with replicas={self.replicas}", size, "draw fewer rounds at a time")
+        bits = _random.derive(self.keys, start, count)
+        rows = self._rows(bits, start)
+        span = Span(start, count, rows, lookup(self.contexts, rows))
+        if self.noise:
+            span.noise = _random.uniform(bits, self.losses.dtype).sub_(0.5).mul_(2 * self.noise)
+        span.means = self._means(span)
+        self._counts["drawn"] += count
+        return span
+
+    def respond(self, span: Span, offset: int, action: Tensor) -> Tensor:
+        """The losses ``[R, B]`` of actions ``[R, B]`` in the span's rounds from ``offset`` on, in order."""
+        counts, shape = self._counts, action.shape
+        if len(shape) != 2 or shape[0] != span.rows.shape[0] or not 0 < shape[1] <= span.count - offset:
+            raise ValueError(
+                f"action must have shape [{len(span.rows)}, B] with 1 ≤ B ≤ {span.count - offset}, "
+                f"got {list(shape)}"
+            )
+        if span.start + offset != counts["played"]:
+            raise ValueError(f"offset points at round {span.start + offset}, but {counts['played']} is next")
+        size = shape[1]
+        self._react(span, offset, action)
+        loss = span.means.narrow(1, offset, size).gather(2, action.unsqueeze(2)).squeeze(2)
+        if span.noise is not None:
+            loss.add_(span.noise.narrow(1, offset, size))
+        counts["played"] += size
+        if offset + size == span.count:
+            self._settle(span)
+        return loss
+
+    def comparator(self) -> Tensor:
+        """a*(x) for each context of the pool, ``[R or 1, N]``: its best arm over all spans played so far."""
+        return self._best[None] if self.fixed_comparator else self._hindsight().min(2).indices
+
+    def summary(self) -> dict[str, Any]:
+        """Plain data about the run so far."""
+        return {}
+
+    def notes(self) -> list[str]:
+        """What a reader of the results should be told."""
+        return []
+
+    def _setup(self) -> None:
+        """Add the running copy's buffers, replica axis first."""
+
+    def _rows(self, bits: Tensor, start: int) -> Tensor:
+        return _random.below(bits, len(self.contexts))
+
+    def _means(self, span: Span) -> Tensor:
+        return lookup(self.losses, span.rows)
+
+    def _react(self, span: Span, offset: int, action: Tensor) -> None:
+        """See a batch of actions before their losses are read from ``span.means``."""
+
+    def _settle(self, span: Span) -> None:
+        """Account for a span that has been played to its end."""
+
+    def _hindsight(self) -> Tensor:
+        """Mean losses averaged over the spans played, ``[R or 1, N, K]``, less what all arms share."""
+        return self.losses[None]
+
+    def _round_bytes(self) -> int:
+        return (self.dim + 2 * self.n_arms + 10) * self.losses.dtype.itemsize
+
+    def _check_running(self) -> None:
+        if "keys" not in self._buffers:
+            raise ValueError("this world is not running: use the copy that env.start(horizon) returns")
+
+    def _check_range(self, means: Tensor) -> None:
+        low, high = self.loss_range
+        least, most = means.min().item() - self.noise, means.max().item() + self.noise
+        slack = 1e-6 * max(abs(low), abs(high))
+        if not low - slack <= least <= most <= high + slack:
+            raise ValueError(f"losses run from {least:g} to {most:g}, beyond loss_range ({low:g}, {high:g})")
+
+
+def lookup(table: Tensor, rows: Tensor) -> Tensor:
+    """``table[rows]``, several times faster on the CPU."""
+    return table.index_select(0, rows.reshape(-1)).view(*rows.shape, *table.shape[1:])
+
+
+def world_seed(seed: int | None) -> int:
+    """A world with no seed is the same every time, so that policies can be compared on it."""
+    return 0 if seed is None else _checks.integer("seed", seed, 0)

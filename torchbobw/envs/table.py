@@ -1,0 +1,116 @@
+"""Tables as bandits."""
+
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from torchbobw.envs.base import Env, world_seed
+
+
+class Table(Env):
+    """A table as a bandit: each row is a context, and each class of the label an arm with loss 0 or 1.
+
+    A column is given by its name, by its index from 0 (negative from the end), or as "first" or "last".
+    Whatever is left as None is detected.
+
+    Args:
+        path: The file or, from Python, a DataFrame, an array or a pair (X, y).
+        label: The column of classes. By default the last, or LIBSVM's label.
+        losses: In place of a label, one column of losses per arm.
+        rewards: Likewise for rewards. The loss is 1 − reward if all lie in [0, 1], and −reward otherwise.
+        drop: Columns to leave out.
+        categorical: Columns whose cells are categories just as they are spelled.
+        header: Whether the first row holds the names of the columns.
+        delimiter: One character, "tab", or "space" for any run of spaces and tabs.
+        decimal: The decimal mark, "point" or "comma".
+        encoding: The text's encoding, such as "cp1252".
+        sheet: The name or index of a workbook's sheet.
+        format: "csv" (any delimited text), "xlsx", "parquet", "arff" or "libsvm".
+        skip_rows: How many lines or rows to pass over at the top.
+        order: "random" draws rows independently. "file" plays them in order, and starts again at the top.
+        seed: Fixes the rows that every replica draws. None means 0.
+
+    Example:
+        >>> Table(([[0.5], [1.5], [4.0]], ["cat", "dog", "cat"])).arm_names
+        ['cat', 'dog']
+    """
+
+    def __init__(
+        self,
+        path: str | Any,
+        *,
+        label: int | str | None = None,
+        losses: list[int | str] | None = None,
+        rewards: list[int | str] | None = None,
+        drop: list[int | str] | int | str | None = None,
+        categorical: list[int | str] | int | str | None = None,
+        header: bool | None = None,
+        delimiter: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        sheet: int | str | None = None,
+        format: str | None = None,
+        skip_rows: int | None = None,
+        order: Literal["random", "file"] = "random",
+        seed: int | None = None,
+    ) -> None:
+        from torchbobw.data import read_table
+
+        if order not in ("random", "file"):
+            raise ValueError(f"order must be 'random' or 'file', got {order!r}")
+        seed = world_seed(seed)
+        columns: dict[str, Any] = {
+            "losses": losses,
+            "rewards": rewards,
+            "drop": drop,
+            "categorical": categorical,
+        }
+        data = read_table(
+            path,
+            label=label,
+            header=header,
+            delimiter=delimiter,
+            decimal=decimal,
+            encoding=encoding,
+            sheet=sheet,
+            format=format,
+            skip_rows=skip_rows,
+            **columns,
+        )
+        super().__init__(data.contexts, data.losses, data.loss_range, arm_names=data.arm_names, seed=seed)
+        self.order = order
+        self._description, self._labelled = data.describe(), data.target.startswith("classes")
+
+    def describe(self) -> str:
+        return self._description
+
+    def summary(self) -> dict[str, Any]:
+        return {"rows": len(self.contexts)}
+
+    def notes(self) -> list[str]:
+        comparator = "the true label" if self._labelled else "each row's best arm"
+        notes = [f"Regret on a table is against {comparator}, which no linear policy may be able to match."]
+        if self.order == "file" and self._counts["played"] > len(self.contexts):
+            notes.append(f"The table has {len(self.contexts):,} rows, so play started again at the top.")
+        return notes
+
+    def _rows(self, bits: Tensor, start: int) -> Tensor:
+        if self.order == "random":
+            return super()._rows(bits, start)
+        t = torch.arange(start, start + bits.shape[1], device=bits.device)
+        return (t % len(self.contexts)).expand_as(bits)
+
+
+class Digits(Table):
+    """The 1,797 handwritten digits of E. Alpaydin and C. Kaynak that come with scikit-learn, as ten arms.
+
+    Args:
+        order: "random" draws rows independently. "file" plays them in order, and starts again at the top.
+        seed: Fixes the rows that every replica draws. None means 0.
+    """
+
+    def __init__(self, order: Literal["random", "file"] = "random", seed: int | None = None) -> None:
+        from sklearn.datasets import load_digits
+
+        super().__init__(load_digits(as_frame=True).frame, label="target", order=order, seed=seed)
