@@ -8,6 +8,9 @@ from torch import Tensor
 from torchbobw import _checks
 from torchbobw._component import Component
 
+#: The least probability at which a potential is evaluated: 1/q³ is still finite there in float32.
+FLOOR = 1e-12
+
 
 class Regularizer(Component):
     """ψ(q) = Σ_a potential(q_a), with a solver for argmin_q ⟨scores, q⟩ + ψ(q).
@@ -31,26 +34,30 @@ class Regularizer(Component):
             return slope.detach(), _gradient(slope, point).detach()
 
     def forward(self, scores: Any, dim: int = -1) -> Tensor:
-        """Return argmin_q ⟨scores, q⟩ + ψ(q) along ``dim``, differentiable in scores and parameters."""
+        """Return argmin_q ⟨scores, q⟩ + ψ(q) along ``dim``, once differentiable in scores and parameters."""
         if not isinstance(scores, Tensor):
             scores = _checks.tensor("scores", scores)
         if not scores.is_floating_point():
             scores = scores.to(torch.get_default_dtype())
-        if not torch.is_grad_enabled():
-            return self.solve(scores - scores.amin(dim, keepdim=True), dim)
+        if not -scores.ndim <= dim < scores.ndim or scores.shape[dim] == 0:
+            raise ValueError(
+                f"scores must have at least one arm along dim={dim}, got shape {list(scores.shape)}"
+            )
         with torch.no_grad():
-            q = self.forward(scores, dim)
+            q = self.solve(scores - scores.amin(dim, keepdim=True), dim)
+        if not torch.is_grad_enabled():
+            return q
         learns = any(parameter.requires_grad for parameter in self.parameters())
         return self._with_gradient(q, scores, dim, learns) if learns or scores.requires_grad else q
 
     def _with_gradient(self, q: Tensor, scores: Tensor, dim: int, learns: bool) -> Tensor:
         """Add a Newton step of length zero, whose derivative is that of the implicit function theorem."""
         point = interior(q)
-        weight = torch.where(q > floor(q.dtype), 1 / self.derivatives(point)[1], 0.0)
+        weight = torch.where(q > FLOOR, 1 / self.derivatives(point)[1].clamp(min=FLOOR), 0.0)
         force = scores
         if learns:
             force = force + _gradient(self.potential(point.requires_grad_()), point)
-        force = torch.where(weight > 0, force - force.detach(), 0.0)
+        force = (force - force.detach()).nan_to_num()  # an infinite score has no gradient
         mean = (weight * force).sum(dim, keepdim=True) / weight.sum(dim, keepdim=True)
         return q - weight * (force - mean)
 
@@ -73,14 +80,9 @@ class Regularizer(Component):
         return self.potential(vertex).sum(0) - self.potential(q.clamp(1e-6, 1 - 1e-6)).sum(dim)
 
 
-def floor(dtype: torch.dtype) -> float:
-    """The least probability at which a potential is evaluated: 1/q³ is still finite there."""
-    return 1e-30 if dtype == torch.float64 else 1e-12
-
-
 def interior(q: Tensor) -> Tensor:
     """``q`` moved just inside (0, 1), where slopes are finite."""
-    return q.clamp(floor(q.dtype), 1 - torch.finfo(q.dtype).eps)
+    return q.clamp(FLOOR, 1 - torch.finfo(q.dtype).eps)
 
 
 def _gradient(values: Tensor, point: Tensor) -> Tensor:

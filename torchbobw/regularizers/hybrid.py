@@ -33,9 +33,12 @@ class Hybrid(SeparableRegularizer):
         if not isinstance(parts, list | tuple) or not parts:
             raise ValueError("regularizers must be a list of at least one regulariser")
         self.regularizers = nn.ModuleList(_checks.instance("regularizers", p, Regularizer) for p in parts)
-        self.weights = [1.0] * len(parts) if weights is None else [_checks.number("weights", w) for w in weights]
-        if len(self.weights) != len(parts):
-            raise ValueError(f"weights has {len(self.weights)} entries for {len(parts)} regularizers")
+        weights = [1.0] * len(parts) if weights is None else weights
+        if not isinstance(weights, list | tuple) or len(weights) != len(parts):
+            raise ValueError(
+                f"weights must be a list of {len(parts)} numbers, one per regulariser: got {weights!r}"
+            )
+        self.weights = [_checks.number("weights", weight) for weight in weights]
 
     def _terms(self) -> Iterator[tuple[float, Regularizer]]:
         return zip(self.weights, cast("list[Regularizer]", self.regularizers), strict=True)
