@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from torchbobw import envs as envs
     from torchbobw import testing as testing
     from torchbobw.estimators import *  # noqa: F403
-    from torchbobw.experiments import compare as compare
+    from torchbobw.experiments import *  # noqa: F403
     from torchbobw.policies import *  # noqa: F403
     from torchbobw.problem import Problem as Problem
     from torchbobw.regularizers import *  # noqa: F403
@@ -31,7 +31,7 @@ _NAMES = {
     "policies": "Policy Decision load FTRL BoBWRealFTRL RealLinExp3 RobustLinExp3 LinearFTRL Guarded "
     "TrackingUCB LinUCB LinTS SquareCB CWOFUL EpsilonGreedy Uniform",
     "training": "run Result BanditModule RoundStream",
-    "experiments": "compare",
+    "experiments": "compare Comparison",
 }
 _HOMES = {name: home for home, names in _NAMES.items() for name in names.split()}
 _PACKAGES = {*_NAMES, "data", "envs", "testing"}

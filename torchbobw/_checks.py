@@ -21,9 +21,7 @@ def integer(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
-def number(
-    name: str, value: Any, low: float = 0.0, high: float = math.inf, *, closed: bool = False
-) -> float:
+def number(name: str, value: Any, low: float = 0.0, high: float = math.inf, *, closed: bool = False) -> float:
     """Return ``value`` as a finite float in (low, high), or in [low, high] if ``closed``."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         result = float(value)

@@ -21,8 +21,10 @@ class Features(Counting):
         radius: A bound on the features' norm.
         lambda_min: The smallest eigenvalue of their second moment Σ.
         n_rows: The most rows that ``rows`` gives.
+        covariance: Σ, ``[dim, dim]``.
     """
 
+    covariance: Tensor
     dim: int
     radius: float
     lambda_min: float
@@ -44,6 +46,11 @@ class Features(Counting):
         """Encoded features in the well-conditioned basis of the moment."""
         return features
 
+    def clip(self, features: Tensor) -> Tensor:
+        """Whitened features drawn in to ``radius``, so that one stray context cannot outweigh the rest."""
+        limit = (self.radius * (1 + 1e-6)) ** 2
+        return features * (features * features).sum(1, keepdim=True).div_(limit).clamp_(min=1).rsqrt_()
+
     def unwhiten(self, theta: Tensor) -> Tensor:
         """Parameters ``[R, D, N]`` for whitened features, as parameters for encoded ones."""
         return theta
@@ -64,7 +71,6 @@ class PoolFeatures(Features):
     origin: Tensor
     matrix: Tensor
     offset: Tensor
-    covariance: Tensor
 
     def __init__(self, pool: Tensor, whiten: bool, bound: float | None = None) -> None:
         super().__init__()
@@ -112,6 +118,17 @@ class PoolFeatures(Features):
         return limit is None or limit >= self.n_rows
 
 
+def _canonical(basis: Tensor) -> Tensor:
+    """The same matrix for every rotation of the rows of ``basis``.
+
+    Eigenvectors differ between machines in sign and, for equal eigenvalues, in direction. A checkpoint's
+    parameters must mean the same wherever it is opened.
+    """
+    bits = _random.derive(torch.tensor(0), 0, basis.numel()).view(basis.T.shape)
+    rotation, triangle = torch.linalg.qr(basis @ (_random.uniform(bits, basis.dtype) - 0.5))
+    return (rotation * triangle.diagonal().sign()).T @ basis
+
+
 def _scaling(pool: Tensor, bound: float | None) -> Tensor:
     largest = pool.norm(dim=1).max().item()
     if largest == 0:
@@ -120,7 +137,7 @@ def _scaling(pool: Tensor, bound: float | None) -> Tensor:
         raise ValueError(f"context_bound is {bound:g} but the largest context has norm {largest:g}")
     values, vectors = torch.linalg.eigh(pool.T @ pool)
     span = values > 1e-12 * values[-1]
-    basis = torch.eye(len(values), dtype=pool.dtype) if span.all() else vectors[:, span].T
+    basis = torch.eye(len(values), dtype=pool.dtype) if span.all() else _canonical(vectors[:, span].T)
     return basis / (bound or largest)
 
 
@@ -133,7 +150,7 @@ def _whitening(shifted: Tensor, origin: Tensor, eps: float) -> tuple[Tensor, Ten
     values, vectors = torch.linalg.eigh(covariance * inverse.outer(inverse))
     # A direction is real if it varies by more than the rounding of the columns that make it up.
     real = values > (vectors.square().T @ (rounding * inverse).square()).clamp(min=1e-12)
-    matrix = (vectors[:, real] * values[real].rsqrt()).T * inverse
+    matrix = _canonical((vectors[:, real] * values[real].rsqrt()).T) * inverse
     return torch.cat([torch.zeros_like(mean)[None], matrix]), torch.cat([mean.new_ones(1), -matrix @ mean])
 
 
@@ -160,6 +177,7 @@ class StreamFeatures(Features):
         self.register_buffer("recent", square.new_zeros(replicas, n_rows, problem.dim))
         self.register_buffer("origin", square.new_zeros(replicas, 1, problem.dim))
         self.register_buffer("root", square.clone())
+        self.register_buffer("covariance", torch.eye(self.dim, dtype=problem.dtype), persistent=False)
         square[:, 0, 0] = 1
         self.register_buffer("to_white", square.clone())
         self.register_buffer("from_white", square)
@@ -168,7 +186,11 @@ class StreamFeatures(Features):
         return torch.nn.functional.pad((x - self.origin).mT, (0, 0, 1, 0), value=1.0)
 
     def rows(self, limit: int | None, t: int) -> Tensor | None:
-        return self.recent[:, : min(self._counts["seen"], limit or self.n_rows)] if self._counts["seen"] else None
+        return (
+            self.recent[:, : min(self._counts["seen"], limit or self.n_rows)]
+            if self._counts["seen"]
+            else None
+        )
 
     def whiten(self, features: Tensor) -> Tensor:
         return self.to_white @ features

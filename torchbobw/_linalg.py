@@ -76,6 +76,18 @@ def trailing_means(start: Tensor, values: Tensor, rate: float) -> Tensor:
     return torch.cat([start[..., None], values], -1) @ kernel
 
 
+def follow(mean: Tensor, values: Tensor, rate: float, seen: int) -> None:
+    """Move ``mean`` ``[R, 1]`` along ``values`` ``[R, B]``: their plain mean at first, then exponential."""
+    count = values.shape[1]
+    plain = min(count, max(0, int(1 / rate) - seen))
+    if count == 1:
+        mean.lerp_(values, 1 / (seen + 1) if plain else rate)
+        return
+    if plain:
+        mean.lerp_(values[:, :plain].mean(1, keepdim=True), plain / (seen + plain))
+    mean.copy_(trailing_means(mean, values[:, None, plain:], rate)[..., -1])
+
+
 def _outer_is_smaller(rows: Tensor, systems: int) -> bool:
     return rows.shape[0] == 1 and rows.shape[1] <= systems
 

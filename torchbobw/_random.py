@@ -24,7 +24,10 @@ def digest(*parts: object) -> int:
 
 def resolve_seed(seed: int | None) -> int:
     """Check a seed, or take one from the operating system."""
-    return secrets.randbits(62) if seed is None else _checks.integer("seed", seed, 0)
+    seed = secrets.randbits(62) if seed is None else _checks.integer("seed", seed, 0)
+    if seed >= 2**63:
+        raise ValueError(f"seed must be below 2**63, got {seed}")
+    return seed
 
 
 def replica_keys(seed: int, purpose: str, replicas: int) -> Tensor:

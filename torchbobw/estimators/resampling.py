@@ -30,4 +30,6 @@ class Resampling(Estimator):
 
     def notes(self) -> list[str]:
         scale = self.samples_scale
-        return [] if scale == 1 else [f"M_t is scaled by {scale:g}, so the published bias bound is not claimed."]
+        return (
+            [] if scale == 1 else [f"M_t is scaled by {scale:g}, so the published bias bound is not claimed."]
+        )

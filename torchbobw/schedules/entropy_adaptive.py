@@ -78,7 +78,9 @@ class EntropyAdaptive(Schedule):
         departures = [f"{name}={value:g}" for name, value in changed.items() if value != 1]
         departures += [] if isinstance(self._rule, str) else [f"beta1={self._rule:g}"]
         if departures:
-            notes.append(f"The paper's constants are scaled ({', '.join(departures)}): its bound is not claimed.")
+            notes.append(
+                f"The paper's constants are scaled ({', '.join(departures)}): its bound is not claimed."
+            )
         uniform = int(self.uniform_rounds.max())
         if t and uniform >= 0.2 * max(t, self.setting.horizon or 0):
             notes.append(

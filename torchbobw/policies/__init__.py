@@ -1,0 +1,29 @@
+"""Policies: the base class, FTRL and its named compositions, and the baselines."""
+
+from torchbobw.policies.base import Policy
+from torchbobw.policies.baselines import CWOFUL, EpsilonGreedy, LinTS, LinUCB, SquareCB, Uniform
+from torchbobw.policies.checkpoint import load
+from torchbobw.policies.decision import Decision
+from torchbobw.policies.ftrl import FTRL, LinearFTRL
+from torchbobw.policies.guarded import Guarded
+from torchbobw.policies.published import BoBWRealFTRL, RealLinExp3, RobustLinExp3
+from torchbobw.policies.tracking_ucb import TrackingUCB
+
+__all__ = [
+    "CWOFUL",
+    "FTRL",
+    "BoBWRealFTRL",
+    "Decision",
+    "EpsilonGreedy",
+    "Guarded",
+    "LinTS",
+    "LinUCB",
+    "LinearFTRL",
+    "Policy",
+    "RealLinExp3",
+    "RobustLinExp3",
+    "SquareCB",
+    "TrackingUCB",
+    "Uniform",
+    "load",
+]

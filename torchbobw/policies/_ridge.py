@@ -1,0 +1,78 @@
+"""A ridge regression for each arm, which the baselines share."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchbobw import _checks, _linalg
+from torchbobw.policies.base import Policy
+from torchbobw.problem import Problem
+
+_LEAST_RIDGE = 1e-6
+
+
+class RidgePolicy(Policy):
+    """Regresses each arm's loss on the contexts as they are given. A subclass turns the fits into play.
+
+    The state is the triangular factor of each arm's rows [x, ℓ − prior_loss], updated by QR. Its square,
+    V = λI + Σxxᵀ, is never formed: in float32 that loses nearly collinear columns.
+    """
+
+    root: Tensor
+
+    def __init__(
+        self, problem: Problem, replicas: int | None, seed: int | None, ridge: float, prior_loss: float | None
+    ) -> None:
+        super().__init__(problem, replicas=replicas, seed=seed)
+        self.ridge = _checks.number("ridge", ridge, closed=True)
+        low, high = problem.loss_range
+        default = high if low >= 0 else min(high, 0.0)
+        self.prior_loss = (
+            default if prior_loss is None else _checks.number("prior_loss", prior_loss, -math.inf)
+        )
+        side = problem.dim + 1
+        size = 6 * len(self.keys) * problem.n_arms * side**2 * problem.dtype.itemsize
+        what = f"replicas={len(self.keys)} with n_arms={problem.n_arms} and dim={problem.dim}"
+        _checks.fits(what, size, "use fewer replicas, arms or columns")
+        self.register_buffer("root", self.zeros(problem.n_arms, side, side))
+        self.root.diagonal(dim1=2, dim2=3).fill_(math.sqrt(max(self.ridge, _LEAST_RIDGE)))
+
+    def _choose(self, mean: Tensor, width: Tensor) -> Tensor:
+        """Probabilities from the fitted losses less the prior's and the widths ‖x‖_{V⁻¹}, all ``[R, K, N]``."""
+        raise NotImplementedError
+
+    def _weights(self, x: Tensor, action: Tensor) -> Tensor | None:
+        """The rounds' weights in the regression, ``[R, B]``, or None for all 1."""
+        return None
+
+    def _predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        root = self.root
+        white = torch.linalg.solve_triangular(root[..., :-1, :-1].mT, x.mT.unsqueeze(1), upper=False)
+        return (white * root[..., :-1, -1:]).sum(2), (white * white).sum(2).clamp_(max=1e36).sqrt_()
+
+    def _chunk(self) -> int:
+        """How many rounds to handle at once."""
+        replicas, arms, side, _ = self.root.shape
+        return max(1, _linalg.BUDGET // (replicas * arms * max(side, 64)))
+
+    def distribution(self, x: Tensor) -> Tensor:
+        if x.shape[1] > self._chunk():
+            return torch.cat([self._choose(*self._predict(part)) for part in x.split(self._chunk(), 1)], 2).mT
+        return self._choose(*self._predict(x)).mT
+
+    def learn(self, x: Tensor, action: Tensor, loss: Tensor, propensity: Tensor) -> None:
+        root = self.root
+        _, arms, side, _ = root.shape
+        rows = torch.cat([x, (loss - self.prior_loss).unsqueeze(2)], 2)
+        if (weights := self._weights(x, action)) is not None:
+            rows = rows * weights.sqrt().unsqueeze(2)
+        rows = rows.unsqueeze(1)
+        if x.shape[1] == 1:  # only the played arm changes
+            index = action[:, :, None, None].expand(-1, -1, side, side)
+            root.scatter_(1, index, torch.linalg.qr(torch.cat([root.gather(1, index), rows], 2), mode="r").R)
+            return
+        size = max(self._chunk(), side)
+        for part, arm in zip(rows.split(size, 2), action.split(size, 1), strict=True):
+            masked = part * _linalg.one_hot(arm, arms, x.dtype).unsqueeze(3)
+            root.copy_(torch.linalg.qr(torch.cat([root, masked], 2), mode="r").R)

@@ -1,0 +1,100 @@
+"""Policies as tensors and plain data, and back."""
+
+import os
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbobw import _checks, _spec, _storage
+from torchbobw._component import Component
+from torchbobw.estimators import Estimator
+from torchbobw.policies.base import Policy
+from torchbobw.problem import Problem
+from torchbobw.regularizers import Regularizer
+from torchbobw.schedules import Schedule
+
+_DTYPES = {"torch.float32": torch.float32, "torch.float64": torch.float64}
+
+
+def save(policy: Policy, path: str | os.PathLike[str]) -> None:
+    _storage.write_checkpoint(path, {"policy": snapshot(policy)})
+
+
+def load(path: str | os.PathLike[str], into: Policy | None = None) -> Policy:
+    """Open a checkpoint of ``policy.save`` or of a run, on the CPU.
+
+    Nothing that the file names is imported or run, so a class of your own must be defined first.
+
+    Args:
+        path: The file.
+        into: A policy built like the saved one, to take its state and be returned. It is needed only when
+            an argument of the saved policy, such as a function, could not be stored.
+    """
+    content = _storage.read_checkpoint(path)
+    try:
+        return restore(content["policy"], into)
+    except ValueError as error:
+        raise ValueError(f"{path} cannot be loaded: {error}") from error
+    except (AttributeError, KeyError, RuntimeError, TypeError) as error:
+        raise ValueError(f"{path} is damaged or holds no policy that fits its class") from error
+
+
+def snapshot(policy: Policy) -> dict[str, Any]:
+    """How the policy was built, and a copy of its state on the CPU."""
+    problem = policy.problem._arguments()
+    state = {
+        name: v.to("cpu", copy=True) if isinstance(v, Tensor) else v
+        for name, v in policy.state_dict().items()
+    }
+    return {
+        "spec": _spec.describe(policy),
+        "problem": {**problem, "dtype": str(problem["dtype"])},
+        "dtype": str(policy.dtype),
+        "state": state,
+    }
+
+
+def restore(stored: dict[str, Any], into: Policy | None = None) -> Policy:
+    """Rebuild a snapshot, or put its state into a policy built alike. An error leaves ``into`` as it was."""
+    policy = _rebuild(stored) if into is None else _checks.instance("into", into, Policy)
+    name = stored["spec"]["class_path"].rpartition(".")[2]
+    if type(policy).__name__ != name:
+        raise ValueError(f"it holds a {name}, but into is a {type(policy).__name__}")
+    have, want = (
+        {key: getattr(value, "shape", None) for key, value in state.items()}
+        for state in (stored["state"], policy.state_dict())
+    )
+    if have != want:
+        odd = min(key for key in {*have, *want} if have.get(key, 0) != want.get(key, 0))
+        raise ValueError(f"its state does not fit this {name}, starting with {odd!r}")
+    policy.load_state_dict(stored["state"])
+    return policy
+
+
+def _rebuild(stored: dict[str, Any]) -> Policy:
+    problem = Problem(**{**stored["problem"], "dtype": _DTYPES[stored["problem"]["dtype"]]})
+
+    def construct(path: str, arguments: dict[str, Any]) -> Component:
+        cls = _find(path)
+        return cls(problem, **arguments) if issubclass(cls, Policy) else cls(**arguments)
+
+    try:
+        policy = _spec.build(stored["spec"], construct)
+    except ValueError as error:
+        raise ValueError(
+            f"{error}. To load its state alone, build the policy and pass it as into="
+        ) from error
+    return _checks.instance("the stored object", policy, Policy).to(_DTYPES[stored["dtype"]])
+
+
+def _find(path: str) -> type[Component]:
+    """A class that is already defined: by its full path or, failing that, by its name."""
+    roles = (Policy, Regularizer, Estimator, Schedule)
+    known = [cls for role in roles for cls in _spec.subclasses(role)]
+    found = [cls for cls in known if _spec.class_path(cls) == path]
+    name = path.rpartition(".")[2]
+    found += [cls for cls in known if cls.__name__ == name and not _spec.is_builtin(cls)]
+    if not found:
+        raise ValueError(f"the class {path} is not defined: import its module first")
+    return found[0]
