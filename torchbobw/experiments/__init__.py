@@ -1,0 +1,19 @@
+"""Studies: every policy in every world, with tables, figures and a report."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchbobw.experiments._comparison import Comparison as Comparison
+    from torchbobw.experiments._driver import compare as compare
+
+_HOMES = {"Comparison": "_comparison", "compare": "_driver"}
+
+__all__ = ["Comparison", "compare"]
+
+
+def __getattr__(name: str) -> Any:
+    # Workers import this package too, and need neither pandas nor matplotlib.
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

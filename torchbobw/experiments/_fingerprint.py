@@ -1,0 +1,158 @@
+"""A digest of everything that decides a cell's result: arguments, files and users' own code."""
+
+import functools
+import hashlib
+import site
+import sys
+import types
+from pathlib import Path, PurePath
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchbobw._component import Component
+from torchbobw.problem import Problem
+
+_LIBRARIES = {"torchbobw", "torch", "numpy", "lightning", *sys.stdlib_module_names}
+
+
+class Fingerprint:
+    """The digest of some values, and the user's own modules that they depend on.
+
+    Users' code is read from the live objects, not from files: a class in a notebook has no file, and it is
+    the live class that is sent to the workers.
+    """
+
+    def __init__(self, *values: Any) -> None:
+        self.modules: set[str] = set()
+        self._hash = hashlib.sha256()
+        self._seen: dict[int, int] = {}
+        self._open: set[int] = set()
+        self._add(values, files=True)
+        self.digest = self._hash.hexdigest()
+
+    def _write(self, *parts: Any) -> None:
+        self._hash.update(ascii(parts).encode())
+
+    def _add(self, value: Any, files: bool = False) -> None:
+        if isinstance(value, str | PurePath):
+            self._write(_file(value) if files else str(value))
+        elif value is None or isinstance(value, int | float | complex | bytes):
+            self._write(int(value) if isinstance(value, float) and value.is_integer() else value)
+        elif isinstance(value, type | types.FunctionType | types.ModuleType):
+            self._definition(value)
+        elif id(value) in self._open:
+            self._write("cycle")
+        else:
+            self._open.add(id(value))
+            for part in self._parts(value):
+                self._add(part, files)
+            self._write("end")
+            self._open.remove(id(value))
+
+    def _parts(self, value: Any) -> list[Any]:
+        if isinstance(value, Problem):
+            return []  # follows from the world
+        if isinstance(value, Component):
+            return [type(value), value._arguments()]
+        if isinstance(value, dict | types.MappingProxyType):
+            return [b"dict", *(part for item in value.items() for part in item)]
+        if isinstance(value, list | tuple):
+            return [b"list", *value]
+        if isinstance(value, set | frozenset):
+            return [b"set", *sorted(value, key=repr)]
+        if isinstance(value, torch.Tensor):
+            return [str(value.dtype), value.detach().cpu().double().numpy()]
+        if isinstance(value, np.ndarray):
+            content = value.tolist() if value.dtype.hasobject else hashlib.sha256(value.tobytes()).digest()
+            return [str(value.dtype), value.shape, content]
+        if isinstance(value, pd.DataFrame | pd.Series):
+            frame = pd.DataFrame(value)
+            rows = pd.util.hash_pandas_object(frame, index=False).to_numpy()
+            return [repr(list(frame.columns)), repr(list(frame.dtypes)), rows]
+        if isinstance(value, types.CodeType):
+            return [value.co_code, value.co_consts, value.co_names, value.co_varnames]
+        if isinstance(value, property):
+            return [value.fget, value.fset]
+        if isinstance(value, functools.cached_property):
+            return [value.func]
+        if callable(value) and hasattr(value, "__wrapped__"):  # static and class methods, caches
+            return [value.__wrapped__]
+        try:
+            return list(value.__reduce_ex__(4)[:3])
+        except Exception:  # what cannot be pickled cannot reach a worker either
+            return [type(value)]
+
+    def _definition(self, value: Any) -> None:
+        module = value.__name__ if isinstance(value, types.ModuleType) else str(value.__module__)
+        name = getattr(value, "__qualname__", "")
+        if hasattr(value, "__wrapped__"):
+            self._add(value.__wrapped__)
+        if not _is_own(module):
+            self._write(name, _release(module))
+        elif id(value) in self._seen:
+            self._write("again", self._seen[id(value)])
+        else:
+            self._seen[id(value)] = len(self._seen)
+            self.modules.add(module)
+            self._write(name)
+            self._add(_function(value) if isinstance(value, types.FunctionType) else _namespace(value))
+
+
+def _function(function: types.FunctionType) -> list[Any]:
+    def names(code: types.CodeType) -> set[str]:
+        return set(code.co_names).union(*(names(c) for c in code.co_consts if isinstance(c, types.CodeType)))
+
+    def content(cell: types.CellType) -> Any:
+        try:
+            return cell.cell_contents
+        except ValueError:  # not assigned yet
+            return None
+
+    used = {n: function.__globals__[n] for n in sorted(names(function.__code__)) if n in function.__globals__}
+    closure = [content(cell) for cell in function.__closure__ or ()]
+    return [function.__code__, function.__defaults__, function.__kwdefaults__, closure, used]
+
+
+def _namespace(owner: type | types.ModuleType) -> list[Any]:
+    members = {
+        name: member
+        for name, member in sorted(vars(owner).items())
+        if not name.startswith(("__", "_abc_")) or isinstance(member, types.FunctionType)
+    }
+    return [getattr(owner, "__bases__", ()), members]
+
+
+def _is_own(module: str) -> bool:
+    """Whether a module is the user's own, and not an installed package's."""
+    if module == "__main__":
+        return True
+    if module.split(".")[0] in _LIBRARIES:
+        return False
+    file = getattr(sys.modules.get(module), "__file__", None)
+    if file is None:
+        return module not in sys.modules or not hasattr(sys.modules[module], "__path__")
+    installed = [*site.getsitepackages(), site.getusersitepackages()]
+    return file.endswith(".py") and not any(Path(file).is_relative_to(folder) for folder in installed)
+
+
+def _release(module: str) -> Any:
+    package = module.split(".")[0]
+    if package in _LIBRARIES:
+        return package
+    file = getattr(sys.modules.get(module), "__file__", None)
+    return module, str(getattr(sys.modules.get(package), "__version__", "")), file and _file(file)
+
+
+def _file(text: str | PurePath) -> Any:
+    """A file's name and content, wherever it lies. Text that names no file stands for itself."""
+    path = Path(text)
+    try:
+        if path.is_file():
+            with path.open("rb") as file:
+                return path.name, hashlib.file_digest(file, "sha256").hexdigest()
+    except (OSError, ValueError):
+        pass
+    return str(text)

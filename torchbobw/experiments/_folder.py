@@ -1,0 +1,98 @@
+"""A study's folder: the cells that are kept, and the files that are made from them."""
+
+import contextlib
+import hashlib
+import json
+import os
+import re
+from pathlib import Path
+
+from torchbobw import _storage
+from torchbobw.experiments._worker import Outcome
+
+_MANIFEST = "study.json"
+_FORMAT = "torchbobw study"
+_VERSION = 1
+
+
+def slug(name: str) -> str:
+    """A name as one step of a path, on any system. Names stay distinct, even where case is ignored."""
+    short = re.sub(r"[^\w=.,+-]+", "_", name).strip("._-").encode()[:80].decode(errors="ignore")
+    device = re.match(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", short)
+    if short == name == name.lower() and not device:
+        return name
+    return f"{'_' if device else ''}{short}-{hashlib.sha256(name.encode()).hexdigest()[:6]}".lstrip("-")
+
+
+class Folder:
+    """Opening one writes nothing. ``study.json`` marks it as a study's and lists what was derived."""
+
+    def __init__(self, path: str | os.PathLike[str], overwrite: bool) -> None:
+        self.path = Path(path)
+        self._made: list[str] = []
+        if not self.path.exists():
+            return
+        if not self.path.is_dir():
+            raise ValueError(f"out must be a folder, and {self.path} is a file")
+        try:
+            manifest = json.loads((self.path / _MANIFEST).read_bytes())
+            version, made = int(manifest["version"]), [str(name) for name in manifest["files"]]
+            ours = manifest["format"] == _FORMAT
+        except (OSError, ValueError, TypeError, KeyError):
+            ours = False
+        if ours and version > _VERSION:
+            raise ValueError(
+                f"{self.path} was written by a newer torchbobw: upgrade, or choose another folder"
+            )
+        if ours:
+            self._made = made
+        elif not overwrite and any(not file.name.startswith(".") for file in self.path.iterdir()):
+            raise ValueError(
+                f"{self.path} is not empty and is not a study's folder: choose another, or pass "
+                "overwrite=True (--overwrite)"
+            )
+
+    def claim(self) -> None:
+        try:
+            self._record(self._made)
+        except OSError as error:
+            raise ValueError(f"cannot write to {self.path}: {error.strerror}") from None
+
+    def load(self, key: str) -> Outcome | None:
+        """A kept cell, or None if it is missing or damaged."""
+        try:
+            return _storage.read_checkpoint(self._cell(key)).get("cell")
+        except (FileNotFoundError, ValueError):
+            return None
+
+    def keep(self, key: str, outcome: Outcome) -> None:
+        _storage.write_checkpoint(self._cell(key), {"cell": outcome})
+
+    def forget(self, key: str) -> None:
+        self._cell(key).unlink(missing_ok=True)
+
+    def publish(self, files: dict[str, bytes]) -> None:
+        """Write these files, and remove those of an earlier run that are not among them."""
+        self._record([*self._made, *files])
+        for name, content in files.items():
+            target = self.path / name
+            if not target.is_file() or target.read_bytes() != content:
+                with _storage.atomic(target) as file:
+                    file.write(content)
+        root = self.path.resolve()
+        for name in set(self._made) - set(files):
+            stale = (root / name).resolve()
+            if root in stale.parents:
+                stale.unlink(missing_ok=True)
+                with contextlib.suppress(OSError):  # stops at the first folder that is not empty
+                    for parent in stale.relative_to(root).parents[:-1]:
+                        (root / parent).rmdir()
+        self._record(list(files))
+
+    def _cell(self, key: str) -> Path:
+        return self.path / "cells" / f"{key}.pt"
+
+    def _record(self, made: list[str]) -> None:
+        self._made = sorted(set(made))
+        manifest = {"format": _FORMAT, "version": _VERSION, "files": self._made}
+        _storage.write_text(self.path / _MANIFEST, json.dumps(manifest, indent=1) + "\n")

@@ -1,0 +1,107 @@
+"""Grids: ``{grid: [a, b]}`` in the place of any value stands for each of its entries in turn."""
+
+import itertools
+import numbers
+import reprlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import PurePath
+from typing import Any
+
+from torchbobw._component import Component
+
+LIMIT = 10_000
+_DEPTH = 32
+
+Label = int | float | str
+
+
+@dataclass(frozen=True)
+class Variant:
+    """A spec with one value chosen from each of its grids, and those values by column."""
+
+    spec: Any
+    values: dict[str, Label]
+
+
+def expand(spec: Any, prefix: str = "") -> list[Variant]:
+    """Every combination of the grids in ``spec``. Columns are named like flags: ``env.gap``."""
+    return list(_variants(spec, (prefix,) if prefix else (), 0))
+
+
+def _variants(spec: Any, path: tuple[str, ...], depth: int) -> Iterator[Variant]:
+    if depth > _DEPTH:
+        raise ValueError("the spec holds itself, or is nested too deeply")
+    if isinstance(spec, dict) and "grid" in spec and path[-1:] != ("init_args",):
+        yield from _choices(spec, path, depth)
+    elif isinstance(spec, dict | list):
+        keys = list(spec) if isinstance(spec, dict) else range(len(spec))
+        parts = [_limited(_variants(spec[key], (*path, str(key)), depth + 1)) for key in keys]
+        for chosen in _limited(itertools.product(*parts)):
+            specs = [part.spec for part in chosen]
+            values = {column: value for part in chosen for column, value in part.values.items()}
+            yield Variant(dict(zip(keys, specs, strict=True)) if isinstance(spec, dict) else specs, values)
+    else:
+        yield Variant(spec, {})
+
+
+def _choices(spec: dict[str, Any], path: tuple[str, ...], depth: int) -> Iterator[Variant]:
+    column = ".".join(step for step in path if step != "init_args")
+    column += ".class_path" if column in ("policy", "env") else ""
+    entries = spec["grid"].tolist() if hasattr(spec["grid"], "tolist") else spec["grid"]
+    if len(spec) > 1 or not isinstance(entries, list | tuple | range) or not entries:
+        raise ValueError(f"the grid over {column} must be {{grid: [value, ...]}}, with at least one value")
+    seen = set()
+    for entry in entries:
+        if any(inner.values for inner in _variants(entry, (*path, "grid"), depth + 1)):
+            raise ValueError(f"the grid over {column} holds another grid: give that entry a name of its own")
+        value = label(entry)
+        if value in seen:
+            raise ValueError(f"the grid over {column} has {value} twice")
+        seen.add(value)
+        yield Variant(entry, {column: value})
+
+
+def _limited(items: Iterator[Any]) -> list[Any]:
+    taken = list(itertools.islice(items, LIMIT + 1))
+    if len(taken) > LIMIT:
+        raise ValueError(f"the grids have more than {LIMIT:,} combinations: split the study")
+    return taken
+
+
+def label(value: Any) -> Label:
+    """A number as it is, and anything else as short text, such as ``Tsallis(alpha=0.7)``."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        return int(value) if isinstance(value, numbers.Integral) else float(value)
+    if isinstance(value, Component):
+        arguments = [str(label(item)) for item in value._call[0]] + _named(value._call[1])
+        return f"{type(value).__name__}({', '.join(arguments)})"
+    if isinstance(value, dict) and "class_path" in value:
+        given = value.get("init_args")
+        arguments = _named(given) if isinstance(given, dict) else []
+        return str(label(value["class_path"])) + (f"({', '.join(arguments)})" if arguments else "")
+    if isinstance(value, dict):
+        return f"{{{', '.join(_named(value))}}}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(str(label(item)) for item in value)}]"
+    if value is None or isinstance(value, bool):
+        return "default" if value is None else str(value).lower()
+    if isinstance(value, str | PurePath):
+        return str(value)
+    if hasattr(value, "shape"):
+        return f"{type(value).__name__}{list(value.shape)}"
+    return getattr(value, "__name__", None) or reprlib.repr(value)
+
+
+def _named(arguments: dict[str, Any]) -> list[str]:
+    return [f"{name}={label(value)}" for name, value in arguments.items()]
+
+
+def titled(name: str, values: dict[str, Label]) -> str:
+    """``tsallis (alpha=0.7)``: a name with its grid values."""
+    short = [column.rsplit(".", 1)[-1] for column in values]
+    parts = [
+        f"{last if short.count(last) == 1 and not last.isdigit() else column}={value}"
+        for last, (column, value) in zip(short, values.items(), strict=True)
+    ]
+    return f"{name} ({', '.join(parts)})" if parts else name

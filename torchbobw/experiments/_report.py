@@ -1,0 +1,125 @@
+"""A study's results for a reader: the printed table and the page."""
+
+import base64
+import math
+from dataclasses import dataclass
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import numpy as np
+import torch
+import yaml
+
+from torchbobw import __version__
+from torchbobw.experiments import _grids
+from torchbobw.experiments._cells import Cell
+from torchbobw.experiments._figures import Picture
+from torchbobw.experiments._statistics import Difference, Runs, grouped, interval
+from torchbobw.experiments._study import Study
+
+
+@dataclass(frozen=True)
+class Row:
+    policy: str
+    regret: str
+    worst: str
+    mean_loss: str
+    difference: str
+    verdict: str
+
+
+def rows(runs: Runs, differences: dict[Cell, Difference], baseline: str) -> dict[str, list[Row]]:
+    """The table, world by world."""
+
+    def row(cell: Cell) -> Row:
+        regret, pair = runs[cell]["regret"], differences.get(cell)
+        clear = pair is not None and abs(pair.mean) > pair.margin
+        return Row(
+            policy=cell.policy_label,
+            regret=_estimate(*interval(regret)),
+            worst=f"{max(regret):,.1f}",
+            mean_loss=f"{np.mean(runs[cell]['mean_loss']):.4f}",
+            difference=_estimate(pair.mean, pair.margin, "+")
+            if pair
+            else "baseline" * (cell.policy_label == baseline),
+            verdict=("lower" if pair.mean < 0 else "higher") if pair and clear else "",
+        )
+
+    worlds = grouped(runs, lambda cell: cell.env_label)
+    return {world: [row(cell) for cell in cells] for world, cells in worlds.items()}
+
+
+def _estimate(mean: float, margin: float, sign: str = "") -> str:
+    return f"{mean:{sign},.1f}" + (f" ± {margin:,.1f}" if math.isfinite(margin) else "")
+
+
+def protocol(study: Study) -> str:
+    """Rounds, replicas, seed and batch size, in a line."""
+
+    def each(key: str) -> str:
+        values = dict.fromkeys(variant.spec[key] for variant in study.protocols)
+        return " / ".join("growing from 1 to 64" if value is None else f"{value:,}" for value in values)
+
+    replicas = f"{study.replicas} replica{'s' * (study.replicas > 1)}"
+    return f"{each('rounds')} rounds, {replicas}, seed {each('seed')}, batch size {each('batch_size')}"
+
+
+def notes(runs: Runs) -> list[str]:
+    """Each note once, with the cells that it is about, named as briefly as possible."""
+    about: dict[str, list[Cell]] = {}
+    for cell, outcome in runs.items():
+        for note in outcome["notes"]:
+            about.setdefault(note, []).append(cell)
+    return [f"{_whose(cells, runs)}: {note}" for note, cells in about.items()]
+
+
+def _whose(cells: list[Cell], runs: Runs) -> str:
+    for attribute in ("policy", "env", "policy_label", "env_label"):
+        names = dict.fromkeys(getattr(cell, attribute) for cell in cells)
+        if sum(getattr(cell, attribute) in names for cell in runs) == len(cells):
+            return ", ".join(names)
+    return ", ".join(map(str, cells))
+
+
+def text(study: Study, table: dict[str, list[Row]]) -> str:
+    lines = [("env", "policy", "regret", "worst", "mean loss", "paired difference")]
+    for world, entries in table.items():
+        for index, row in enumerate(entries):
+            lines.append(
+                ("" if index else world, row.policy, row.regret, row.worst, row.mean_loss, row.difference)
+            )
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    body = [
+        "  ".join(f"{entry:{side}{width}}" for entry, side, width in zip(line, "<<>>>>", widths, strict=True))
+        for line in lines
+    ]
+    intervals = " ± is a 95% interval." if study.replicas > 1 else ""
+    return "\n".join([f"{study.title}: {protocol(study)}.{intervals}", "", *map(str.rstrip, body)]).rstrip()
+
+
+def page(study: Study, cells: list[Cell], pictures: list[Picture], **content: Any) -> bytes:
+    """One HTML file that loads nothing and runs nothing."""
+    source = files(__package__).joinpath("report.html").read_text(encoding="utf-8")
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    html = environment.from_string(source).render(
+        title=study.title,
+        protocol=protocol(study),
+        replicas=study.replicas,
+        worlds={cell.env_label: cell.world.describe() for cell in cells},
+        pictures=[(picture, base64.b64encode(picture.png).decode()) for picture in pictures],
+        config=yaml.safe_dump(
+            _plain(study.given), sort_keys=False, allow_unicode=True, default_flow_style=None
+        ),
+        versions=f"torchbobw {__version__}, torch {torch.__version__}",
+        **content,
+    )
+    return html.encode(errors="replace")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
+    return value if value is None or isinstance(value, bool) else _grids.label(value)

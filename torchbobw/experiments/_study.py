@@ -1,0 +1,127 @@
+"""What a study asks for, checked."""
+
+import difflib
+import os
+import re
+import unicodedata
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torchbobw import _checks
+from torchbobw.experiments import _grids, _yaml
+from torchbobw.experiments._grids import Variant
+
+_DEFAULTS = {"rounds": None, "replicas": 16, "seed": 0, "batch_size": None, "accelerator": "cpu"}
+_KEYS = ["title", *_DEFAULTS, "baseline", "policies", "envs"]
+_ACCELERATORS = ("cpu", "cuda", "gpu", "mps", "auto")
+
+
+@dataclass(frozen=True)
+class Study:
+    """A study with its grids spread out. ``folder`` is where its file lies, and ``given`` what it says."""
+
+    title: str
+    folder: Path
+    given: dict[str, Any]
+    replicas: int
+    accelerator: str
+    baseline: str
+    protocols: list[Variant]  # rounds, seed and batch_size
+    policies: list[tuple[str, Variant]]
+    envs: list[tuple[str, Variant]]
+
+
+@contextmanager
+def blaming(where: str) -> Iterator[None]:
+    """Turn whatever goes wrong, in a user's own class too, into one line that says where."""
+    try:
+        yield
+    except Exception as error:
+        kind = "" if isinstance(error, ValueError | OSError) else f"{type(error).__name__}: "
+        raise ValueError(f"{where}: {kind}{' '.join(str(error).split())}") from error
+
+
+def read(source: str | os.PathLike[str] | Mapping[str, Any]) -> Study:
+    """A study from a YAML file or a dict."""
+    if isinstance(source, Mapping):
+        return _study(dict(source), "Study", Path.cwd())
+    if not isinstance(source, str | os.PathLike):
+        raise ValueError(f"study must be the path of a YAML file or a dict, got {type(source).__name__}")
+    path = Path(source)
+    given = _yaml.load(path)
+    with blaming(str(path)):
+        return _study(given, path.stem, path.absolute().parent)
+
+
+def _study(given: Any, title: str, folder: Path) -> Study:
+    if not isinstance(given, dict):
+        raise ValueError("a study is a mapping with the keys rounds, policies and envs")
+    for key in given:
+        if key not in _KEYS:
+            close = difflib.get_close_matches(str(key).lower(), _KEYS, 1)
+            hint = f"did you mean {close[0]!r}?" if close else f"the keys are {', '.join(_KEYS)}"
+            raise ValueError(f"unknown key {key!r}: {hint}")
+    settings: dict[str, Any] = _DEFAULTS | {key: value for key, value in given.items() if value is not None}
+    if settings["rounds"] is None:
+        raise ValueError("rounds is missing: say how long each run is")
+    if settings["accelerator"] not in _ACCELERATORS:
+        raise ValueError(
+            f"accelerator must be one of {', '.join(_ACCELERATORS)}, got {settings['accelerator']!r}"
+        )
+    policies = _entries("policies", "policy", given.get("policies"))
+    envs = _entries("envs", "env", given.get("envs"))
+    protocols = _grids.expand({key: settings[key] for key in ("rounds", "seed", "batch_size")})
+    if (count := len(policies) * len(envs) * len(protocols)) > _grids.LIMIT:
+        raise ValueError(f"the study has {count:,} cells and the limit is {_grids.LIMIT:,}: split it")
+    baseline = _name("baseline", settings.get("baseline", policies[0][0]))
+    if baseline not in dict(policies):
+        raise ValueError(f"baseline {baseline!r} is not among the policies: {', '.join(dict(policies))}")
+    return Study(
+        title=_name("title", settings.get("title", title)),
+        folder=folder,
+        given=settings,
+        replicas=_checks.integer("replicas", settings["replicas"]),
+        accelerator=settings["accelerator"],
+        baseline=baseline,
+        protocols=[_protocol(variant) for variant in protocols],
+        policies=policies,
+        envs=envs,
+    )
+
+
+def _protocol(variant: Variant) -> Variant:
+    spec = {
+        "rounds": _checks.integer("rounds", variant.spec["rounds"]),
+        "seed": _checks.integer("seed", variant.spec["seed"], 0),
+        "batch_size": None,
+    }
+    if variant.spec["batch_size"] is not None:
+        spec["batch_size"] = _checks.integer("batch_size", variant.spec["batch_size"])
+    return Variant(spec, {column: _grids.label(spec[column]) for column in variant.values})
+
+
+def _entries(key: str, role: str, entries: Any) -> list[tuple[str, Variant]]:
+    if not isinstance(entries, Mapping) or not entries:
+        example = {"policy": "LinearFTRL", "env": "Stochastic"}[role]
+        raise ValueError(f"{key} must map at least one name to a class, as in {key}: {{first: {example}}}")
+    variants: dict[str, list[Variant]] = {}
+    for given, spec in entries.items():
+        name = _name(f"each name in {key}", given)
+        if name in variants:
+            raise ValueError(f"{key} has the name {name!r} twice")
+        with blaming(f"{role} {name!r}"):
+            if spec is None:
+                raise ValueError("it has no class: give a name, or class_path and init_args")
+            variants[name] = _grids.expand(spec, role)
+    return [(name, variant) for name in variants for variant in variants[name]]
+
+
+def _name(what: str, value: Any) -> str:
+    name = unicodedata.normalize("NFC", str(value)).strip()
+    plain = isinstance(value, str | int | float) and not re.search(r"[\x00-\x1f\x7f\ud800-\udfff]", name)
+    if not plain or not 0 < len(name) <= 200:
+        raise ValueError(f"{what} must be one line of text, of 1 to 200 characters, got {value!r:.80}")
+    return name
