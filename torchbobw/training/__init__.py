@@ -1,0 +1,28 @@
+"""Playing a policy against a world under Lightning. Lightning is imported only when it is needed."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchbobw.training.dashboard import DashboardLogger
+    from torchbobw.training.module import BanditModule, RoundStream
+    from torchbobw.training.progress import RoundProgressBar
+    from torchbobw.training.result import Result
+    from torchbobw.training.runner import run
+
+__all__ = ["BanditModule", "DashboardLogger", "Result", "RoundProgressBar", "RoundStream", "run"]
+
+_HOMES = {
+    "BanditModule": "module",
+    "DashboardLogger": "dashboard",
+    "Result": "result",
+    "RoundProgressBar": "progress",
+    "RoundStream": "module",
+    "run": "runner",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -1,0 +1,94 @@
+"""The TensorBoard logger."""
+
+import os
+import re
+import textwrap
+from argparse import Namespace
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities import rank_zero_only
+from tensorboard.compat.proto.summary_pb2 import Summary
+from torch.utils.tensorboard import summary
+
+from torchbobw.training.history import band_tags
+
+EVENTS_SUFFIX = ".torchbobw"
+
+_CHARTS = {
+    "Outcome": {
+        "regret/cumulative": "Regret",
+        "loss/mean": "Mean loss so far",
+        "policy/optimal_share": "Share of optimal play",
+    },
+    "Policy": {
+        "policy/entropy": "Entropy H(q_t)",
+        "policy/beta": "β_t",
+        "policy/gamma": "γ_t",
+        "policy/expert_weight": "Weight of the expert",
+    },
+    "Estimator": {"estimator/second_moment": "Second moment", "estimator/samples": "M_t"},
+}
+
+
+class DashboardLogger(TensorBoardLogger):
+    """A TensorBoard logger that writes one event per log point and lays out the Custom Scalars tab.
+
+    Args:
+        save_dir: The folder of the event file. No ``version_0`` is added.
+    """
+
+    def __init__(self, save_dir: str | os.PathLike[str]) -> None:
+        self._folder = os.fspath(Path(save_dir).expanduser().absolute())
+        super().__init__(
+            self._folder, "", "", default_hp_metric=False, filename_suffix=EVENTS_SUFFIX, flush_secs=5
+        )
+        self._laid_out = False
+
+    @property
+    def log_dir(self) -> str:
+        return self._folder  # the parent class would expand a $ in it
+
+    @rank_zero_only
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        if not self._laid_out and "regret/cumulative" in metrics:
+            self._write(summary.custom_scalars(_layout(metrics)))
+            self._laid_out = True
+        self._write(
+            Summary(value=[{"tag": tag, "simple_value": float(v)} for tag, v in metrics.items()]), step
+        )
+
+    @rank_zero_only
+    def log_hyperparams(self, params: dict[str, Any] | Namespace, *args: Any, **kwargs: Any) -> None:
+        """Add a row to the HParams tab, which takes its metrics from the last point of each curve."""
+        if params := vars(params) if isinstance(params, Namespace) else params:
+            for part in summary.hparams(self._sanitize_params(params), dict.fromkeys(_CHARTS["Outcome"])):
+                self._write(part)
+
+    @rank_zero_only
+    def log_text(self, tag: str, text: str) -> None:
+        """Show text verbatim in the Text tab."""
+        self._write(summary.text(tag, textwrap.indent(text, "    ")), 0)
+
+    def save(self) -> None:
+        """Nothing to do: the writer flushes by itself, and no ``hparams.yaml`` is kept."""
+
+    def _write(self, content: Summary, step: int | None = None) -> None:
+        self.experiment._get_file_writer().add_summary(content, step)
+
+
+def _layout(logged: Iterable[str]) -> dict[str, dict[str, list[Any]]]:
+    tags = set(logged)
+
+    def chart(tag: str) -> list[Any]:
+        band = band_tags(tag)
+        return ["Margin", [tag, *band]] if band[0] in tags else ["Multiline", [f"^{re.escape(tag)}$"]]
+
+    layout = {
+        group: {title: chart(tag) for tag, title in charts.items() if tag in tags}
+        for group, charts in _CHARTS.items()
+    }
+    layout["Outcome"]["Arm shares"] = ["Multiline", ["^arms/"]]
+    return {group: charts for group, charts in layout.items() if charts}

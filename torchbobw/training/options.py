@@ -1,0 +1,126 @@
+"""The options of ``torchbobw run``, and how YAML files and flags combine into them."""
+
+import os
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import yaml
+
+CONFIG, CHECKPOINT, SUMMARY = "config.yaml", "checkpoint.pt", "summary.json"
+
+
+@dataclass
+class Options:
+    """Options, which a YAML file can hold too.
+
+    Args:
+        rounds: T, the number of rounds to play.
+        replicas: How many independent learners play at once. By default one, with no replica axis.
+        seed: Seeds the policy and the world.
+        batch_size: How many rounds share one policy. 1 is the paper's protocol. By default
+            min(64, max(1, t // 20)) after t rounds.
+        horizon: The horizon that the policy is told. By default the number of rounds.
+        known_contexts: Whether the policy is given the pool of contexts, or must learn it from the stream.
+        dtype: The precision of the policy and the world.
+        log_points: How many points the curves have. By default from 50 to 500.
+        out: The folder for TensorBoard's events, config.yaml, checkpoint.pt and summary.json. By default
+            a new one under runs/.
+        accelerator: Where to run.
+        devices: How many processes or GPUs share the replicas.
+        checkpoint_seconds: The time between checkpoints.
+        progress: Whether to show a progress bar.
+    """
+
+    rounds: int = 10_000
+    replicas: int | None = None
+    seed: int = 0
+    batch_size: int | None = None
+    horizon: int | None = None
+    known_contexts: bool = True
+    dtype: Literal["float32", "float64"] = "float32"
+    log_points: int | None = None
+    out: str | None = None
+    accelerator: Literal["cpu", "cuda", "mps", "gpu", "auto"] = "cpu"
+    devices: int = 1
+    checkpoint_seconds: float = 60.0
+    progress: bool = True
+
+
+class _Loader(yaml.SafeLoader):
+    """Refuses a repeated key, where PyYAML would silently keep the last."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Hashable, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in seen:
+                    raise yaml.MarkedYAMLError(
+                        problem=f"{key.value} is given twice", problem_mark=key.start_mark
+                    )
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+
+def read_yaml(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The mapping in a YAML or JSON file. A table's path is looked for beside the file first."""
+    file = Path(path).expanduser()
+    if not file.exists() or file.is_dir():
+        raise ValueError(f"there is no file {path}")
+    try:
+        content = yaml.load(file.read_bytes(), _Loader)
+    except yaml.reader.ReaderError:
+        raise ValueError(f"{path} is not text in UTF-8 or UTF-16: save it as UTF-8") from None
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        remedy = " (indent with spaces, not tabs)" if "'\\t'" in str(error.problem) else ""
+        raise ValueError(f"{path}{line}: {error.problem}{remedy}") from None
+    if not isinstance(content, dict):
+        raise ValueError(f"{path} must hold lines of the form 'option: value'")
+    env = content.get("env")
+    given = env.get("init_args") if isinstance(env, dict) else None
+    if (
+        isinstance(given, dict)
+        and isinstance(table := given.get("path"), str)
+        and (file.parent / table).exists()
+    ):
+        given["path"] = os.fspath(file.parent / table)
+    return content
+
+
+def merge(base: Any, update: Any) -> Any:
+    """Lay one spec over another. Arguments add up, unless the class changes."""
+    if not (_is_spec(base) or _is_spec(update)) or not isinstance(update, str | Mapping):
+        return update
+    old, new = (_as_spec(spec) for spec in (base, update))
+    if not isinstance(old.get("init_args") or {}, Mapping) or not isinstance(
+        new.get("init_args") or {}, Mapping
+    ):
+        return update
+    if (isinstance(update, str) and update in ("null", "")) or new.get("class_path", "") is None:
+        return update
+    if "class_path" in old and new.get("class_path", old["class_path"]) != old["class_path"]:
+        return update
+    given = dict(old.get("init_args") or {})
+    for key, value in (new.get("init_args") or {}).items():
+        given[key] = merge(given.get(key), value)
+    return {**old, **new, "init_args": given}
+
+
+def nest(flag: str, value: Any) -> Any:
+    """The spec that a flag's tail stands for, as ``regularizer.alpha`` in ``--policy.regularizer.alpha``."""
+    for name in reversed(flag.split(".")):
+        if name not in ("", "init_args", "class_path"):
+            value = {"init_args": {name.replace("-", "_"): value}}
+    return value
+
+
+def _is_spec(value: Any) -> bool:
+    return isinstance(value, Mapping) and ("class_path" in value or "init_args" in value)
+
+
+def _as_spec(value: Any) -> dict[str, Any]:
+    if isinstance(value, str):
+        return {"class_path": value}
+    return dict(value) if isinstance(value, Mapping) else {}
