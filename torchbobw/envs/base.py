@@ -80,17 +80,17 @@ class Env(Counting):
         super().__init__(drawn=0, played=0)
         self.seed = world_seed(seed)
         self.noise = _checks.number("noise", noise, closed=True)
-        checked = Problem(2, contexts, loss_range=loss_range)
-        assert checked.contexts is not None
-        table = _checks.tensor("losses", losses, checked.dtype).cpu()
-        if table.ndim != 2 or len(table) != len(checked.contexts) or table.shape[1] < 2:
+        pool = as_pool(contexts)
+        table = _checks.tensor("losses", losses, pool.dtype).cpu()
+        if table.ndim != 2 or len(table) != len(pool) or table.shape[1] < 2:
             raise ValueError(f"losses must have a row per context and K ≥ 2 columns, got {list(table.shape)}")
-        self.n_arms, self.dim, self.loss_range = table.shape[1], checked.dim, checked.loss_range
+        self.n_arms, self.dim = table.shape[1], pool.shape[1]
+        self.loss_range = Problem(self.n_arms, dim=self.dim, loss_range=loss_range).loss_range
         self.arm_names = [str(name) for name in (range(self.n_arms) if arm_names is None else arm_names)]
         if len(self.arm_names) != self.n_arms:
             raise ValueError(f"arm_names has {len(self.arm_names)} names for {self.n_arms} arms")
         self._check_range(table)
-        self.register_buffer("contexts", checked.contexts, persistent=False)
+        self.register_buffer("contexts", pool, persistent=False)
         self.register_buffer("losses", table, persistent=False)
         self.register_buffer("_best", table.argmin(1), persistent=False)
 
@@ -205,6 +205,14 @@ class Env(Counting):
         slack = 1e-6 * max(abs(low), abs(high))
         if not low - slack <= least <= most <= high + slack:
             raise ValueError(f"losses run from {least:g} to {most:g}, beyond loss_range ({low:g}, {high:g})")
+
+
+def as_pool(contexts: Any) -> Tensor:
+    """A checked copy of whatever ``Problem`` takes as known contexts."""
+    pool = None if contexts is None else Problem(2, contexts).contexts
+    if pool is None:
+        raise ValueError("contexts must have shape [N, d], got None")
+    return pool
 
 
 def lookup(table: Tensor, rows: Tensor) -> Tensor:

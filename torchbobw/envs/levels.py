@@ -38,19 +38,15 @@ class Phased(Stochastic):
         self.amplitude = _checks.number("amplitude", amplitude, closed=True)
         self._make_room(scale, self.amplitude)
         growth = _checks.number("growth", growth, 1.01, 1000, closed=True)
-        ends, length = [0], float(_checks.integer("first_phase", first_phase))
-        while ends[-1] < 2**48:
-            ends.append(min(ends[-1] + round(length), 2**48))
-            length *= growth
-        self.register_buffer("_ends", torch.tensor(ends[1:]), persistent=False)
+        ends = phase_ends(_checks.integer("first_phase", first_phase), growth)
+        self.register_buffer("_ends", ends, persistent=False)
 
     def level_at(self, t: Tensor) -> Tensor:
-        phase = torch.bucketize(t, self._ends, right=True)
-        return (phase % 2 * 2 - 1).to(self.theta.dtype) * self.amplitude
+        return phase_signs(t, self._ends).to(self.theta.dtype) * self.amplitude
 
 
 class Drifting(Stochastic):
-    """Every arm's loss is shifted by −amplitude · sin(2πt / period).
+    """Every arm's loss is shifted by amplitude · sin(2πt / period).
 
     Args:
         amplitude: The largest shift.
@@ -76,4 +72,18 @@ class Drifting(Stochastic):
 
     def level_at(self, t: Tensor) -> Tensor:
         period = self.period or max(self.horizon // 4, 2)
-        return torch.sin((t % period).to(self.theta.dtype) * (2 * math.pi / period)) * -self.amplitude
+        return torch.sin((t % period).to(self.theta.dtype) * (2 * math.pi / period)) * self.amplitude
+
+
+def phase_ends(first: int, growth: float) -> Tensor:
+    """Where each of a series of growing phases ends, up to a time that no run reaches."""
+    ends, length = [0], float(first)
+    while ends[-1] < 2**48:
+        ends.append(min(ends[-1] + round(length), 2**48))
+        length *= growth
+    return torch.tensor(ends[1:])
+
+
+def phase_signs(clock: Tensor, ends: Tensor) -> Tensor:
+    """−1 in the first phase, +1 in the second, and so on."""
+    return torch.bucketize(clock, ends, right=True).bitwise_and_(1).mul_(2).sub_(1)

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchbobw import _checks
 from torchbobw._component import RunningSum
-from torchbobw.envs.base import Env, Span
-from torchbobw.problem import Problem, check_magnitude
+from torchbobw.envs.base import Env, Span, as_pool
+from torchbobw.problem import check_magnitude
 
 
 class Linear(Env):
@@ -42,8 +42,7 @@ class Linear(Env):
         loss_range: tuple[float, float] = (-1.0, 1.0),
         seed: int | None = None,
     ) -> None:
-        pool = Problem(2, contexts).contexts
-        assert pool is not None
+        pool = as_pool(contexts)
         theta = _checks.tensor("theta", theta, pool.dtype).cpu()
         if theta.ndim != 2 or len(theta) < 2 or theta.shape[1] != pool.shape[1]:
             raise ValueError(
