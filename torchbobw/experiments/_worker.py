@@ -8,6 +8,7 @@ import sys
 import tempfile
 import threading
 import traceback
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, NoReturn
@@ -46,7 +47,11 @@ def play(env: Any, job: Job, scratch: str | None = None) -> Outcome:
     torch.set_num_threads(1)
     try:
         policy = job.policy(env.problem(job.rounds), *job.args, **job.kwargs)
-        with tempfile.TemporaryDirectory(prefix="torchbobw-", dir=scratch) as folder:
+        with (
+            tempfile.TemporaryDirectory(prefix="torchbobw-", dir=scratch) as folder,
+            warnings.catch_warnings(),
+        ):
+            warnings.filterwarnings("ignore", "γ_t ")  # it is among the notes, which the study shows once
             options: dict[str, Any] = {"batch_size": job.batch_size, "accelerator": job.accelerator}
             result = run(policy, env, job.rounds, log_dir=folder, progress=False, **options)
             events = [file.read_bytes() for file in sorted(Path(folder).rglob("events.out.tfevents.*"))]

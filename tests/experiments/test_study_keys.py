@@ -1,0 +1,91 @@
+"""What makes a cell count as changed, and what does not."""
+
+import importlib
+import sys
+
+import pandas as pd
+import pytest
+from study_parts import SMALL, spec, study
+
+import torchbobw as tb
+from torchbobw.experiments import _cells, _study
+
+SOURCE = """
+import torchbobw as tb
+
+POWER = 2
+
+def lift(q):
+    return q**POWER
+
+class Base(tb.SeparableRegularizer):
+    weight = 1.0
+
+class Mine(Base):
+    def potential(self, q):
+        return self.weight * lift(q) / 2
+
+class Unrelated:
+    size = 1
+"""
+
+
+def key(**changes):
+    (cell,) = _cells.plan(_study.read(study(**changes)))
+    return cell.key
+
+
+def test_a_cell_is_its_resolved_settings():
+    plain = key(policies={"a": spec("LinearFTRL", regularizer="Tsallis")})
+    assert plain == key(policies={"b": spec(tb.LinearFTRL, regularizer=tb.Tsallis(0.5))}, rounds=60.0, seed=0)
+    assert plain != key(policies={"a": spec("LinearFTRL", regularizer=tb.Tsallis(0.51))})
+
+
+def test_every_setting_counts():
+    changes = [{}, {"rounds": 61}, {"replicas": 4}, {"seed": 1}, {"batch_size": 1}]
+    changes += [{"envs": {"calm": spec("Stochastic", gap=0.2, **SMALL)}}]
+    changes += [{"policies": {"a": spec("Guarded", expert=spec("LinUCB", alpha=alpha))}} for alpha in (1, 2)]
+    assert len({key(**change) for change in changes}) == len(changes)
+
+
+def test_a_table_counts_by_its_content_and_is_found_beside_the_study(tmp_path):
+    def table_key(folder, last):
+        (tmp_path / folder).mkdir(exist_ok=True)
+        (tmp_path / folder / "t.csv").write_text(f"x,y\n0.5,a\n1.5,b\n{last},a\n")
+        path = tmp_path / folder / "s.yaml"
+        path.write_text(
+            "{rounds: 5, policies: {u: Uniform}, envs: {t: {class_path: Table, init_args: {path: t.csv}}}}"
+        )
+        return _cells.plan(_study.read(path))[0].key
+
+    assert table_key("one", 2.5) == table_key("moved", 2.5) != table_key("one", 3.5)
+
+
+def test_a_frame_counts_by_its_content():
+    def frame_key(last):
+        frame = pd.DataFrame({"x": [0.5, 1.5, last], "y": ["a", "b", "a"]})
+        return key(envs={"t": tb.envs.Table(frame)})
+
+    assert frame_key(2.5) == frame_key(2.5) != frame_key(3.5)
+
+
+@pytest.mark.parametrize("home", ["module", "notebook"])
+def test_a_user_s_class_counts_by_its_code(tmp_path, monkeypatch, home):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def code_key(source):
+        if home == "notebook":
+            exec(source, namespace := {"__name__": "__main__"})
+            return key(policies={"a": spec("LinearFTRL", regularizer=namespace["Mine"])})
+        (tmp_path / "keyed_parts.py").write_text(source)
+        importlib.invalidate_caches()
+        try:
+            return key(policies={"a": spec("LinearFTRL", regularizer="keyed_parts.Mine")})
+        finally:
+            del sys.modules["keyed_parts"]
+
+    original = code_key(SOURCE)
+    assert code_key("# a comment\n" + SOURCE.replace("size = 1", "size = 2")) == original
+    for old, new in [("/ 2", "/ 3"), ("POWER = 2", "POWER = 3"), ("= 1.0", "= 1.5"), ("q**", "2 * q**")]:
+        assert code_key(SOURCE.replace(old, new)) != original, new
