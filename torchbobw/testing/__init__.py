@@ -1,0 +1,10 @@
+"""Conformance checks for components of your own. The built-in classes pass the same ones.
+
+Each raises an ``AssertionError`` that names the failed check, or returns the names of those it ran.
+"""
+
+from torchbobw.testing._estimator import check_estimator
+from torchbobw.testing._policy import check_policy
+from torchbobw.testing._regularizer import check_regularizer
+
+__all__ = ["check_estimator", "check_policy", "check_regularizer"]

@@ -1,0 +1,209 @@
+"""What every policy must do."""
+
+import copy
+from collections.abc import Callable, Collection
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbobw import _checks
+from torchbobw.policies import Policy
+from torchbobw.problem import Problem
+from torchbobw.testing import _harness
+from torchbobw.testing._harness import require, require_close, require_distribution, require_shape
+
+_DRAWS = 10_000
+
+
+def check_policy(
+    policy: Policy | Callable[..., Policy], *, problem: Problem | None = None, skip: Collection[str] = ()
+) -> list[str]:
+    """Check a policy through its public interface. Raise an ``AssertionError`` at the first failure.
+
+    The checks are ``probabilities``, ``draws``, ``seeding``, ``purity``, ``batch``, ``replicas``,
+    ``late_feedback``, ``state_dict``, ``dtype`` and ``device``.
+
+    Args:
+        policy: A class or function that is called as ``policy(problem, replicas=, seed=)``, or an instance.
+            An instance is not changed: copies of it are checked, with its own problem, replicas and seed.
+        problem: The problem to build it for. By default a small one with a pool and a horizon.
+        skip: Names of checks to leave out.
+
+    Returns:
+        The names of the checks that ran.
+
+    Example:
+        >>> from torchbobw import Uniform
+        >>> check_policy(Uniform, skip=["device"])[:3]
+        ['probabilities', 'draws', 'seeding']
+    """
+    checks = _PolicyChecks(policy, problem)
+    names = "probabilities draws seeding purity batch replicas late_feedback state_dict dtype device"
+    return _harness.run(policy, {name: getattr(checks, name) for name in names.split()}, skip)
+
+
+def play(policy: Policy, steps: int = 6, seed: int = 0) -> Tensor:
+    """Play batches of 1 to 4 rounds. Return the probabilities and arms seen, ``[..., rounds, K + 1]``."""
+    seen = []
+    for step in range(steps):
+        x, losses = _rounds(policy, 1 + step % 4, seed + step)
+        decision = policy.act(x)
+        policy.update(decision, _pick(losses, decision.action))
+        if policy.device.type != "meta":
+            require_distribution(decision.probs, f"after {step} updates")
+        seen.append(torch.cat([decision.probs, decision.action[..., None]], -1))
+    return torch.cat(seen, -2)
+
+
+def small_problem() -> Problem:
+    pool = np.random.default_rng(0).uniform(-1, 1, (24, 3)).astype(np.float32)
+    pool[:, 0] = 1
+    return Problem(n_arms=3, contexts=pool, horizon=100, loss_range=(-1, 1))
+
+
+def _rounds(policy: Policy, count: int, seed: int) -> tuple[Tensor, Tensor]:
+    """Contexts, and every arm's loss, in the policy's shapes."""
+    problem, rng = policy.problem, np.random.default_rng(seed)
+    shape = (count,) if policy.replicas is None else (policy.replicas, count)
+    if problem.contexts is None:
+        x = torch.from_numpy(rng.uniform(-1, 1, (*shape, problem.dim)))
+    else:
+        x = problem.contexts[torch.from_numpy(rng.integers(len(problem.contexts), size=shape))]
+    low, high = problem.loss_range
+    share = 0.5 * rng.random((*shape, problem.n_arms)) + np.linspace(0.45, 0.05, problem.n_arms)
+    losses = torch.from_numpy(low + (high - low) * share)
+    return x.to(policy.dtype).to(policy.device), losses.to(policy.dtype).to(policy.device)
+
+
+def _pick(values: Tensor, action: Tensor) -> Tensor:
+    return values.gather(-1, action[..., None])[..., 0]
+
+
+class _PolicyChecks:
+    def __init__(self, policy: Policy | Callable[..., Policy], problem: Problem | None) -> None:
+        if isinstance(policy, Policy) and problem is not None:
+            raise ValueError("problem cannot be given with a policy that is already built")
+        if isinstance(policy, torch.nn.Module) or not callable(policy):
+            _checks.instance("policy", policy, Policy)
+        self.subject, self.problem = policy, problem or small_problem()
+
+    def make(self, replicas: int | None = 2, seed: int = 0, dtype: torch.dtype = torch.float64) -> Policy:
+        if isinstance(self.subject, Policy):
+            return copy.deepcopy(self.subject).cpu().to(dtype)
+        policy = self.subject(self.problem, replicas=replicas, seed=seed)
+        return _checks.instance("policy", policy, Policy).to(dtype)
+
+    def trained(self, replicas: int | None = 2) -> Policy:
+        policy = self.make(replicas)
+        play(policy)
+        return policy
+
+    def probabilities(self) -> None:
+        for replicas in (None, 2):
+            policy = self.trained(replicas)
+            batch = _rounds(policy, 5, 100)[0]
+            for x in (batch, batch[..., 0, :]):
+                probs, decision = policy.probs(x), policy.act(x)
+                require_shape("probs(x)", probs, (*x.shape[:-1], policy.problem.n_arms))
+                require_shape("decision.action", decision.action, x.shape[:-1])
+                require_distribution(probs, "after learning")
+                require_close(decision.probs, probs, "decision.probs is not probs(x)")
+                require_close(
+                    decision.propensity, _pick(probs, decision.action), "propensity is not probs[action]"
+                )
+
+    def draws(self) -> None:
+        policy = self.trained(None)
+        x = _rounds(policy, 1, 100)[0]
+        probs = policy.probs(x)[..., 0, :]
+        action = policy.act(x.expand(*x.shape[:-2], _DRAWS, -1)).action
+        shares = torch.nn.functional.one_hot(action, probs.shape[-1]).double().mean(-2)
+        # By Bernstein's inequality, an arm exceeds this by chance less than once in a million.
+        allowed = (30 * probs * (1 - probs).clamp(min=0) / _DRAWS).sqrt() + 10 * (probs > 0) / _DRAWS
+        require(
+            ((shares - probs).abs() <= allowed).all(),
+            f"{_DRAWS:,} draws gave the shares {shares.numpy().round(3).tolist()}, "
+            f"but probs(x) is {probs.numpy().round(3).tolist()}",
+        )
+
+    def seeding(self) -> None:
+        first = play(self.make())
+        require_close(play(self.make()), first, "two policies with one seed play differently", 0)
+        if not isinstance(self.subject, Policy):
+            one, other = self.make(None), self.make(None, seed=1)
+            x = _rounds(one, 200, 0)[0]
+            decision = one.act(x)
+            require(
+                decision.propensity.prod() > 1e-9 or not torch.equal(decision.action, other.act(x).action),
+                "different seeds give the same draws: pass seed on to Policy.__init__",
+            )
+
+    def purity(self) -> None:
+        policy, twin = self.trained(), self.trained()
+        state, x = copy.deepcopy(policy.state_dict()), _rounds(policy, 5, 100)[0]
+        first = policy.probs(x)
+        for name, value in policy.state_dict().items():
+            same = torch.equal(value, state[name]) if isinstance(value, Tensor) else value == state[name]
+            require(same, f"probs(x) changed {name!r}")
+        require_close(policy.probs(x), first, "probs(x) differs when asked again", 0)
+        require_close(play(policy), play(twin), "asking for probs(x) changed later play", 0)
+
+    def batch(self) -> None:
+        policy = self.trained()
+        x = _rounds(policy, 7, 100)[0]
+        singly = torch.stack([policy.probs(row) for row in x.unbind(-2)], -2)
+        require_close(policy.probs(x), singly, "a context's probabilities depend on the rest of its batch")
+
+    def replicas(self) -> None:
+        policy, twin = self.make(), self.make()
+        if not isinstance(self.subject, Policy):
+            require(policy.replicas == 2, "it ignores replicas: pass it on to Policy.__init__")
+        if (policy.replicas or 1) == 1:
+            return
+        for step in range(8):
+            (x, losses), (other_x, other_losses) = _rounds(policy, 3, step), _rounds(policy, 3, 100 + step)
+            other_x[0], other_losses[0] = x[0], losses[0]
+            one, other = policy.act(x), twin.act(other_x)
+            require_close(one.probs[0], other.probs[0], "a replica is affected by another's rounds")
+            policy.update(one, _pick(losses, one.action))
+            twin.update(other, _pick(other_losses, other.action))
+
+    def late_feedback(self) -> None:
+        policy = self.trained()
+        before, rounds = policy.rounds, [_rounds(policy, 1 + step, step) for step in range(4)]
+        decisions = [policy.act(x) for x, _ in rounds]
+        for step in (2, 0, 3):
+            policy.update(decisions[step], _pick(rounds[step][1], decisions[step].action))
+        require(policy.rounds == before + 8, f"it counted {policy.rounds - before} rounds for 8")
+        play(policy, 2)
+
+    def state_dict(self) -> None:
+        policy, fresh = self.trained(), self.make(seed=1)
+        fresh.load_state_dict(copy.deepcopy(policy.state_dict()))
+        twin = copy.deepcopy(policy)
+        expected = play(policy)
+        require_close(play(twin), expected, "a deep copy plays differently", 0)
+        problem = "a new policy given its state_dict() plays differently: keep all state in buffers"
+        require_close(play(fresh), expected, problem, 0)
+
+    def dtype(self) -> None:
+        policy = self.make(dtype=torch.float32)
+        for dtype in (torch.float32, torch.float64, torch.float32):
+            self._play_on(policy.to(dtype), dtype, torch.device("cpu"))
+
+    def device(self) -> None:
+        policy, device = self.make(dtype=torch.float32), _harness.device()
+        play(policy)
+        x = _rounds(policy, 5, 100)[0]
+        expected = policy.probs(x)
+        probs = policy.to(device).probs(x.to(device))
+        if device.type != "meta":
+            require_close(probs, expected, f"probs(x) on {device} differs from the CPU's", 1e-3)
+        self._play_on(policy, torch.float32, device)
+
+    def _play_on(self, policy: Policy, dtype: torch.dtype, device: torch.device) -> None:
+        _harness.require_like("decision.probs", play(policy, 2), dtype, device)
+        for name, value in policy.state_dict().items():
+            if isinstance(value, Tensor) and value.is_floating_point() and value.numel():
+                _harness.require_like(repr(name), value, dtype, device)
