@@ -120,7 +120,9 @@ def _flags(argv: list[str]) -> dict[str, str | None]:
 def _run(argv: list[str]) -> int:
     if {"-h", "--help"} & set(argv):
         print(_run_parser().format_help())
-        return 0
+        named = [f"--{role}.help" for role in _DEFAULTS if f"--{role}" in argv[:-1]]
+        rest = [token for token in argv if token not in ("-h", "--help")]
+        return max((_run([*rest, flag]) for flag in named), default=0)
     from torchbobw.training import config, help, signatures
 
     flags = _flags(argv)
@@ -176,7 +178,7 @@ def _layers(flags: dict[str, str | None], resume: bool) -> dict[str, Any]:
 
     known = {field.name for field in fields(Options)} | {"config"}
     for name, text in flags.items():
-        if text is None and (name in known or name.split(".")[0] in _DEFAULTS):
+        if not text and (name in known or name.split(".")[0] in _DEFAULTS):
             raise ValueError(f"--{name} needs a value")
     files = [] if (path := flags.pop("config", None)) is None else [read_yaml(path)]
     if resume:

@@ -6,6 +6,7 @@ specs among the arguments. Objects that are already built pass through untouched
 
 import functools
 import inspect
+import re
 import typing
 from collections.abc import Mapping
 from typing import Any
@@ -71,7 +72,7 @@ def own_arguments(cls: type) -> dict[str, Argument]:
 
 def read_spec(text: Text, where: str) -> Any:
     """A flag's value, read at once if it is a mapping, so that further flags can add to it."""
-    return convert(str(text), dict[str, Any], where) if text.lstrip().startswith("{") else text
+    return convert(str(text), dict[str, Any], where) if re.match(r"\s*\{.*:", text, re.DOTALL) else text
 
 
 def split(spec: Any, where: str) -> tuple[Any, dict[str, Any]]:

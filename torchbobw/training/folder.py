@@ -92,11 +92,11 @@ class Folder(Callback):
         try:
             for name, part in _parts(module).items():
                 part.load_state_dict(run["state"][name])
+            checkpoint.restore(content["policy"], into=module.policy)
         except (KeyError, RuntimeError, TypeError, ValueError, AttributeError) as error:
             raise ValueError(
-                f"{path} does not fit this run: its {name} state is missing or different"
+                f"{path} does not fit this run: part of its state is missing or different"
             ) from error
-        checkpoint.restore(content["policy"], into=module.policy)
 
     def _write(self, module: BanditModule) -> None:
         state = {name: dict(part.state_dict()) for name, part in _parts(module).items()}

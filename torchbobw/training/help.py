@@ -23,7 +23,7 @@ def _listing(role: type, flag: str) -> str:
     lines = [_entry(name, _doc(find_class(name, role, flag)).short_description or "", 22) for name in names]
     return "\n".join(
         [f"--{flag} takes one of these, or module.Class for a class of your own:", "", *lines]
-    ) + (f"\n\nFor a class's arguments: --{flag}.help {names[0]}")
+    ) + (f"\n\nFor a class's arguments: --{flag}.help NAME")
 
 
 def _of_class(cls: type, flag: str) -> str:
@@ -34,7 +34,11 @@ def _of_class(cls: type, flag: str) -> str:
         for owner in reversed(cls.__mro__)
         for each in _doc(owner).params
     }
-    lines = [f"--{flag} {cls.__name__}", "", *filter(None, [doc.short_description, doc.long_description]), ""]
+    lines = [
+        f"--{flag} {cls.__name__}",
+        "",
+        *(f"{text}\n" for text in (doc.short_description, doc.long_description) if text),
+    ]
     for name, argument in own_arguments(cls).items():
         role, text = argument.role, " ".join(texts.get(name, "").split())
         if role is not None:
@@ -45,7 +49,9 @@ def _of_class(cls: type, flag: str) -> str:
             text += " (required)"
         elif argument.default is not None:
             text += f" (default: {argument.default})"
-        kind = role.__name__ if role else type_name(argument.hint).removesuffix(" | None")
+        kind = (
+            role.__name__ if role else type_name(argument.hint).removesuffix(" | None").removesuffix(" | Any")
+        )
         lines += [f"  --{flag}.{name} <{kind}>", *([_entry("", text, 6)] if text.strip() else [])]
     return "\n".join(lines).replace("``", "").rstrip()
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch import Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities import rank_zero_only
@@ -43,8 +43,9 @@ def choose(accelerator: str | None, devices: int, home: torch.device) -> tuple[s
     return kind, [home.index or 0] if devices == 1 and home.type == kind else devices
 
 
-def fit(module: LightningModule, accelerator: str, devices: list[int] | int, **options: Any) -> None:
-    """Fit the module for one epoch, and leave the process as it was found."""
+@contextmanager
+def trainer_on(accelerator: str, devices: list[int] | int, **options: Any) -> Iterator[Trainer]:
+    """A Trainer for one epoch. Afterwards the process is as it was found, and no worker is left."""
     with _untouched(), tempfile.TemporaryDirectory(prefix="torchbobw-") as scratch:
         several = isinstance(devices, int) and devices > 1
         trainer = Trainer(
@@ -57,11 +58,10 @@ def fit(module: LightningModule, accelerator: str, devices: list[int] | int, **o
             enable_autolog_hparams=False,
             **options,
         )
-        for callback in options["callbacks"]:
-            if hasattr(callback, "watch"):
-                callback.watch(trainer)
+        # Lightning's SIGTERM handler would exit with code 0 and no checkpoint, and it has no switch.
+        trainer._signal_connector.register_signal_handlers = _nothing  # type: ignore[method-assign]
         try:
-            trainer.fit(module)
+            yield trainer
         except SystemExit as exit:  # what Lightning turns Ctrl-C into
             raise (KeyboardInterrupt() if isinstance(exit.__context__, KeyboardInterrupt) else exit) from None
         except ProcessRaisedException as error:
@@ -73,6 +73,10 @@ def fit(module: LightningModule, accelerator: str, devices: list[int] | int, **o
             raise ChildProcessError(f"a device's {error}") from error
         finally:
             signal_workers(trainer, getattr(signal, "SIGKILL", signal.SIGTERM))
+
+
+def _nothing() -> None:
+    pass
 
 
 def signal_workers(trainer: Trainer, signum: int) -> None:

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, cast
+from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
-from lightning.pytorch.core.optimizer import LightningOptimizer
 from torch import Tensor, nn
 
 from torchbobw import _checks
@@ -38,7 +37,7 @@ class BanditModule(LightningModule):
         >>> from lightning.pytorch import Trainer
         >>> env = tb.envs.Stochastic()
         >>> module = BanditModule(tb.LinearFTRL(env.problem(), seed=0), env, rounds=100)
-        >>> Trainer(max_epochs=1, accelerator="cpu", barebones=True).fit(module)
+        >>> Trainer(max_epochs=-1, accelerator="cpu", barebones=True).fit(module)
         >>> module.result().rounds
         100
     """
@@ -71,8 +70,8 @@ class BanditModule(LightningModule):
         self._sharded = False
         self._data = ""
 
-        # Lightning counts optimiser steps, and DDP wants a parameter. Nothing is learnt by gradient.
-        self.automatic_optimization = False
+        # Nothing is learnt by gradient, but Lightning counts optimiser steps and DDP wants a parameter.
+        # Manual optimisation would not do: under it, ModelCheckpoint warns and ignores train_time_interval.
         self._tick = nn.Parameter(torch.zeros((), device=policy.device))
 
     @property
@@ -126,15 +125,22 @@ class BanditModule(LightningModule):
             sharding.check(self.policy, self.replicas, self.trainer.world_size)
             self._scatter()
 
-    def training_step(self, step: Step) -> None:
+    def training_step(self, step: Step) -> Tensor:
         if not isinstance(step, Step) or step.start != self.played:
             raise ValueError("a BanditModule must be fitted on its own RoundStream, which is the default")
         self._play(step)
-        cast("LightningOptimizer", self.optimizers()).step()
         if step.logged:
             self._publish()
         if self.played == self.rounds:
             self.trainer.should_stop = True
+        return self._tick * 0
+
+    def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
+        if self.trainer.model is not self:  # DDP's wrapper insists on a gradient at every step
+            loss.backward()
+
+    def optimizer_zero_grad(self, *args: Any, **kwargs: Any) -> None:
+        """The only gradient is zero already."""
 
     def on_train_end(self) -> None:
         if self._sharded:

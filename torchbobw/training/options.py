@@ -76,6 +76,8 @@ def read_yaml(path: str | os.PathLike[str]) -> dict[str, Any]:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         remedy = " (indent with spaces, not tabs)" if "'\\t'" in str(error.problem) else ""
         raise ValueError(f"{path}{line}: {error.problem}{remedy}") from None
+    except (ValueError, RecursionError) as error:  # an impossible date, or nesting without end
+        raise ValueError(f"{path} cannot be read: {error}") from None
     if not isinstance(content, dict):
         raise ValueError(f"{path} must hold lines of the form 'option: value'")
     env = content.get("env")

@@ -86,8 +86,7 @@ def run(
         if folder is not None:
             stack.enter_context(folder.claim(module, resume, overwrite))
         stack.callback(policy.to, home)  # Lightning leaves it on the CPU
-        launch.fit(
-            module,
+        launcher = launch.trainer_on(
             accelerator,
             chosen,
             callbacks=[*extra, stop, *([folder] if folder else [])],
@@ -95,6 +94,8 @@ def run(
             enable_checkpointing=any(isinstance(callback, Checkpoint) for callback in extra),
             enable_progress_bar=any(isinstance(callback, ProgressBar) for callback in extra),
         )
+        with launcher as stop.trainer:
+            stop.trainer.fit(module)
         if folder is not None and (stop.signum is None or module.played == module.rounds):
             folder.write_summary(module.result().summary)
 

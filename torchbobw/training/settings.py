@@ -15,7 +15,7 @@ from torch import Tensor
 from torchbobw import __version__, _spec
 from torchbobw._component import Component
 from torchbobw.envs import Env, Table
-from torchbobw.policies import Policy
+from torchbobw.policies import Policy, TrackingUCB
 from torchbobw.training.batching import Plan
 
 HEADER = "# Written by torchbobw"
@@ -130,13 +130,14 @@ def label(part: Any) -> str:
         return str(part) if isinstance(part, str | int | float | PurePath | None) else type(part).__name__
     parameters = inspect.signature(type(part).__init__).parameters
     shown = []
-    for key, value in Component._arguments(part).items():
+    for key, value in part._arguments().items():
         default = parameters[key].default if key in parameters else None
         if key in ("problem", "replicas", "seed") or (type(value) is type(default) and value == default):
             continue
         if key == "path" and isinstance(value, str | PurePath):
             value = Path(value).name
-        shown.append(f"{key}={label(getattr(part, key, value) if key == 'expert' else value)}")
+        if (text := f"{key}={label(value)}") != f"expert={TrackingUCB.__name__}":
+            shown.append(text)
     return type(part).__name__ + (f"({', '.join(shown)})" if shown else "")
 
 

@@ -4,6 +4,7 @@ import difflib
 import inspect
 import os
 import pkgutil
+import re
 import sys
 import typing
 from collections.abc import Iterable, Iterator
@@ -11,6 +12,7 @@ from contextlib import suppress
 from functools import cache
 from importlib import invalidate_caches
 from pathlib import Path
+from types import UnionType
 from typing import Any, NamedTuple
 
 from jsonargparse import ArgumentError, ArgumentParser
@@ -28,6 +30,7 @@ ROLES: dict[str, type] = {
     "schedule": schedules.Schedule,
     "expert": policies.Policy,
 }
+_ABSTRACT = {*ROLES.values(), regularizers.SeparableRegularizer, nn.Module} - {envs.Env}
 
 
 class Argument(NamedTuple):
@@ -72,6 +75,11 @@ def _hint(parameter: inspect.Parameter, function: Any) -> Any:
 
 def convert(value: Any, hint: Any, where: str) -> Any:
     """Check plain data, or read text, as the type hint asks."""
+    if isinstance(value, str) and str in _alternatives(hint) and not value.startswith("["):
+        # Text stays as it is spelled, where YAML would make 007 seven and 12:30 seven hundred and fifty.
+        if int in _alternatives(hint) and re.fullmatch(r"0|-?[1-9][0-9]*", value):
+            return int(value)
+        return None if value == "null" and type(None) in _alternatives(hint) else value
     if (parser := _parser(hint)) is None:
         return value
     whole = None
@@ -86,6 +94,10 @@ def convert(value: Any, hint: Any, where: str) -> Any:
     raise ValueError(f"{where} must be {type_name(hint)}, got {value!r}")
 
 
+def _alternatives(hint: Any) -> tuple[Any, ...]:
+    return typing.get_args(hint) if typing.get_origin(hint) in (typing.Union, UnionType) else (hint,)
+
+
 @cache
 def _parser(hint: Any) -> ArgumentParser | None:
     parser = ArgumentParser(exit_on_error=False)
@@ -97,6 +109,8 @@ def _parser(hint: Any) -> ArgumentParser | None:
 
 
 def type_name(hint: Any) -> str:
+    if typing.get_origin(hint) is typing.Literal:
+        return " or ".join(map(str, typing.get_args(hint)))
     text = hint.__name__ if isinstance(hint, type) and not typing.get_args(hint) else str(hint)
     for prefix in ("typing.", "collections.abc.", "pathlib."):
         text = text.replace(prefix, "")
@@ -107,7 +121,7 @@ def builtin_names(role: type) -> list[str]:
     """The names of the package's own classes that can fill a role."""
     public = {name: getattr(package, name) for package in _PACKAGES for name in package.__all__}
     kinds = {name: cls for name, cls in public.items() if isinstance(cls, type) and issubclass(cls, role)}
-    return [name for name, cls in kinds.items() if cls is not role and name != "SeparableRegularizer"]
+    return sorted(name for name, cls in kinds.items() if cls not in _ABSTRACT and cls is not role)
 
 
 def find_class(name: Any, role: type, where: str) -> type:
@@ -116,7 +130,7 @@ def find_class(name: Any, role: type, where: str) -> type:
         found = _import(name, where)
     elif isinstance(name, str):
         known = builtin_names(role)
-        matches = [cls for cls in _spec.subclasses(role) if cls.__name__ == name and cls is not role]
+        matches = [cls for cls in _spec.subclasses(role) if cls.__name__ == name and cls not in _ABSTRACT]
         if not matches:
             own = "; give a class of your own as module.Class"
             raise ValueError(

@@ -19,7 +19,7 @@ class GracefulStop(Callback):
     def __init__(self) -> None:
         self.signum: int | None = None
         self._pid = os.getpid()
-        self._trainer: Trainer | None = None
+        self.trainer: Trainer | None = None
         self._signals: list[signal.Signals] = []
 
     @contextmanager
@@ -40,13 +40,10 @@ class GracefulStop(Callback):
         if self.signum is not None:
             signal.raise_signal(self.signum)
 
-    def watch(self, trainer: Trainer) -> None:
-        self._trainer = trainer
-
-    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         if trainer.world_size > 1:  # a worker: it gets SIGTERM from its parent, and SIGINT if the parent dies
             self._signals = [signal.SIGINT, signal.SIGTERM]
-        self._listen()  # Lightning has just put in a handler of its own
+            self._listen()
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         signalled = self.signum is not None
@@ -63,5 +60,5 @@ class GracefulStop(Callback):
             return
         if again and signum == signal.SIGINT:
             raise KeyboardInterrupt
-        if self._trainer is not None:
-            launch.signal_workers(self._trainer, signal.SIGTERM)
+        if self.trainer is not None:
+            launch.signal_workers(self.trainer, signal.SIGTERM)
