@@ -1,0 +1,109 @@
+"""The baselines against MABWiser, Monte Carlo and their textbook formulas."""
+
+import math
+
+import numpy as np
+import pytest
+from bandits import World, pick
+
+import torchbobw as tb
+
+WORLD = World(n_arms=4, dim=3, size=30)
+
+
+class Ridge:
+    def __init__(self, ridge=1.0):
+        self.v, self.b = np.tile(ridge * np.eye(3), (4, 1, 1)), np.zeros((4, 3))
+
+    def fit(self, x):
+        """Each arm's predicted loss and ‖x‖ in the norm of V⁻¹."""
+        solved = np.linalg.inv(self.v) @ x
+        return (solved * self.b).sum(1), np.sqrt(solved @ x)
+
+    def add(self, x, arm, loss, weight=1.0):
+        self.v[arm] += weight * np.outer(x, x)
+        self.b[arm] += weight * loss * x
+
+
+def greedy(scores):
+    tied = scores < scores.min() + 1e-13
+    return tied / tied.sum()
+
+
+def square_cb(mean, width, t):
+    probs = 1 / (4 + 3 * math.sqrt(t) * (mean - mean.min()))
+    return probs + greedy(mean) * (1 - probs.sum())
+
+
+FORMULAS = [
+    (tb.LinUCB, {"alpha": 0.7}, lambda mean, width, t: greedy(mean - 0.7 * width)),
+    (tb.CWOFUL, {"alpha": 0.7, "threshold": 0.3}, lambda mean, width, t: greedy(mean - 0.7 * width)),
+    (tb.SquareCB, {"gamma_scale": 3}, square_cb),
+    (tb.EpsilonGreedy, {"epsilon": 0.2, "decay": 0}, lambda mean, width, t: 0.8 * greedy(mean) + 0.05),
+    (
+        tb.EpsilonGreedy,
+        {"epsilon": 1, "decay": 0.5},
+        lambda mean, width, t: (1 - t**-0.5) * greedy(mean) + t**-0.5 / 4,
+    ),
+]
+
+
+@pytest.mark.parametrize(("cls", "arguments", "formula"), FORMULAS)
+@pytest.mark.parametrize("batch", [1, 6])
+def test_against_the_formula(cls, arguments, formula, batch):
+    policy, model = cls(WORLD.problem(), ridge=0.5, prior_loss=0.1, seed=0, **arguments), Ridge(0.5)
+    for step, (rows, losses) in enumerate(WORLD.rounds(policy, 120 // batch, batch)):
+        decision, fits = policy.act(WORLD.pool[rows]), [model.fit(x) for x in WORLD.pool[rows]]
+        expected = [formula(*fit, step * batch + 1) for fit in fits]
+        np.testing.assert_allclose(decision.probs, expected, atol=1e-10)
+        loss = pick(losses, decision.action)
+        policy.update(decision, loss)
+        for x, arm, value, (_, width) in zip(WORLD.pool[rows], decision.action, loss, fits, strict=True):
+            model.add(x, arm, value - 0.1, min(1, arguments.get("threshold", math.inf) / width[arm]))
+
+
+@pytest.mark.parametrize(
+    ("loss_range", "reward"), [((-1, 1), lambda loss: -loss), ((0, 1), lambda loss: 1 - loss)]
+)
+def test_lin_ucb_chooses_as_mabwiser_does(loss_range, reward):
+    mab = pytest.importorskip("mabwiser.mab")
+    low, high = loss_range
+    policy = tb.LinUCB(tb.Problem(4, WORLD.pool, loss_range=loss_range), alpha=0.6, ridge=1.0, seed=0)
+    theirs = mab.MAB([0, 1, 2, 3], mab.LearningPolicy.LinUCB(alpha=0.6, l2_lambda=1.0))
+    for step, (rows, losses) in enumerate(WORLD.rounds(policy, 150)):
+        x = WORLD.pool[rows]
+        decision = policy.act(x)
+        if step:
+            scores = np.array(list(theirs.predict_expectations(x).values()))
+            np.testing.assert_allclose(decision.probs[0], greedy(-scores))
+        loss = low + (pick(losses, decision.action) + 1) / 2 * (high - low)
+        policy.update(decision, loss)
+        theirs.partial_fit(decision.action.numpy(), reward(loss), x)
+
+
+@pytest.mark.parametrize("alpha", [0.1, 1.0])
+def test_lin_ts_propensities_are_the_chances_of_sampled_parameters(alpha):
+    policy, model = tb.LinTS(WORLD.problem(), alpha=alpha, ridge=1.0, seed=0), Ridge()
+    rng = np.random.default_rng(0)
+    for steps, batch in ((0, 1), (3, 1), (20, 1), (10, 200)):
+        for rows, losses in WORLD.rounds(policy, steps, batch, seed=steps):
+            decision = policy.act(WORLD.pool[rows])
+            loss = pick(losses, decision.action)
+            policy.update(decision, loss)
+            for round_ in zip(WORLD.pool[rows], decision.action.numpy(), loss, strict=True):
+                model.add(*round_)
+        inverses = np.linalg.inv(model.v)
+        thetas = [
+            rng.multivariate_normal(inverse @ b, alpha**2 * inverse, 50_000)
+            for inverse, b in zip(inverses, model.b, strict=True)
+        ]
+        winners = (np.stack(thetas) @ WORLD.pool[:10].T).argmin(0)
+        shares = (winners[..., None] == np.arange(4)).mean(0)
+        np.testing.assert_allclose(policy.probs(WORLD.pool[:10]), shares, atol=0.012)  # 5σ is 0.011
+
+
+@pytest.mark.parametrize("cls", [tb.LinUCB, tb.LinTS, tb.SquareCB, tb.CWOFUL, tb.EpsilonGreedy])
+def test_with_their_defaults_they_are_contenders(cls):
+    policy = cls(WORLD.problem(known=False), replicas=4, seed=0)
+    WORLD.play(policy, 100, 10)
+    assert WORLD.regret_rate(policy).max() < 0.15

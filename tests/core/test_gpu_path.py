@@ -1,0 +1,121 @@
+"""What can be shown of a GPU round without a GPU, and the round itself where there is one."""
+
+import copy
+import functools
+import pickle
+
+import pytest
+import torch
+from bandits import ESTIMATORS, POLICIES, REGULARIZERS, SCHEDULES, World, assert_distribution, assert_same
+from operations import Operations
+from potentials import Given
+
+import torchbobw as tb
+
+WORLD = World()
+GPU = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else None
+
+
+def case(cls, known=True, **parts):
+    words = [cls.__name__, *(type(part).__name__ for part in parts.values()), *["stream"] * (not known)]
+    problem = WORLD.problem(known=known, dtype=torch.float32)
+    return pytest.param(functools.partial(cls, problem, replicas=2, seed=0, **parts), id="-".join(words))
+
+
+every_case = pytest.mark.parametrize(
+    "build",
+    [
+        *(case(cls) for cls in POLICIES),
+        *(case(cls, known=False) for cls in (tb.LinearFTRL, tb.Guarded)),
+        *(case(tb.LinearFTRL, regularizer=part()) for part in REGULARIZERS),
+        *(case(tb.LinearFTRL, regularizer=part) for part in (tb.Tsallis(0.3), Given(torch.square))),
+        *(
+            case(tb.LinearFTRL, estimator=part())
+            for part in [*ESTIMATORS, lambda: tb.ImplicitExploration(1, 7)]
+        ),
+        *(case(tb.LinearFTRL, schedule=part()) for part in SCHEDULES),
+    ],
+)
+
+
+def watch(policy, device):
+    """The operations of two steps, a single round and a batch, each with its diagnostics."""
+    WORLD.play(policy, 1)
+    policy.to(device).check_inputs = False
+    inputs = [torch.tensor(WORLD.pool[: 2 * n], dtype=torch.float32).view(2, n, 3).to(device) for n in (1, 5)]
+    with Operations() as seen:
+        for x in inputs:
+            decision = policy.act(x)
+            assert decision.action.device == decision.propensity.device == x.device
+            assert all(value.device == x.device for value in policy.diagnostics(decision).values())
+            policy.update(decision, x[..., 0])
+    return seen
+
+
+@every_case
+def test_a_round_makes_no_tensor_on_another_device(build):
+    assert watch(build(), "meta").devices == {"meta"}
+
+
+@every_case
+def test_a_round_needs_no_float64_and_only_resampling_waits(build):
+    policy = build()
+    seen = watch(policy, "cpu")
+    allowed = {tb.GeometricResampling: ["_local_scalar_dense"], tb.ExpectedResampling: ["_linalg_eigh"]}
+    assert seen.waits in ([], 2 * allowed.get(type(getattr(policy, "estimator", None)), []))
+    assert torch.float32 in seen.dtypes and torch.float64 not in seen.dtypes
+
+
+def test_input_checks_wait_once_for_the_contexts_and_once_for_the_loss():
+    policy, x = tb.Guarded(WORLD.problem(), seed=0), torch.tensor(WORLD.pool[0])
+    with Operations() as seen:
+        policy.update(policy.act(x), x[0])
+    assert seen.waits == ["_local_scalar_dense"] * 2
+
+
+@pytest.mark.parametrize("inference", [False, True])
+def test_the_watcher_sees_what_it_should(inference):
+    matrix = torch.eye(2)
+    waits = [torch.linalg.inv, torch.linalg.cholesky, torch.linalg.eigh, torch.linalg.svdvals]
+    waits += [lambda m: m[m > 0], lambda m: bool(m.sum()), lambda m: torch.linalg.solve(m, m)]
+    for operation in waits:
+        with torch.inference_mode(inference), Operations() as seen:
+            operation(matrix)
+        assert len(seen.waits) == 1
+    with torch.inference_mode(inference), Operations() as seen:
+        torch.linalg.inv_ex(matrix).inverse.double().to("meta")
+    assert not seen.waits and torch.float64 in seen.dtypes and seen.devices == {"cpu", "meta"}
+
+
+@pytest.mark.parametrize("cls", [tb.BoBWRealFTRL, tb.Guarded, tb.LinUCB])
+def test_a_checkpoint_whose_tensors_are_tagged_cuda_opens_on_the_cpu(cls, tmp_path, monkeypatch):
+    policy = cls(WORLD.problem(dtype=torch.float32), seed=0)
+    WORLD.play(policy, 5)
+    with monkeypatch.context() as patch:
+        patch.setattr(torch.serialization, "location_tag", lambda storage: "cuda:3")
+        policy.save(tmp_path / "gpu.pt")
+    assert b"cuda:3" in (tmp_path / "gpu.pt").read_bytes()
+    assert_same(WORLD.play(tb.load(tmp_path / "gpu.pt"), 5), WORLD.play(policy, 5))
+
+
+def test_a_decision_made_on_the_cpu_updates_a_policy_that_has_moved():
+    policy = tb.Guarded(WORLD.problem(), seed=0)
+    decision = policy.act(WORLD.pool[:4])
+    policy.float().to("meta").update(decision, [0.1, 0.2, 0.3, 0.4])
+    assert policy.rounds == 4 and all(buffer.is_meta for buffer in policy.buffers())
+
+
+@pytest.mark.skipif(GPU is None, reason="needs CUDA or MPS")
+@every_case
+def test_on_a_real_gpu(build, tmp_path):
+    policy = build()
+    WORLD.play(policy, 5)
+    moved, x = copy.deepcopy(policy).to(GPU), WORLD.pool[:8].reshape(2, 4, 3)
+    decision, expected = moved.act(x), policy.act(x)
+    torch.testing.assert_close(decision.probs.cpu(), expected.probs, rtol=0, atol=1e-3)
+    assert torch.equal(decision.action.cpu(), expected.action)
+    moved.update(pickle.loads(pickle.dumps(decision)), x[..., 0])
+    moved.save(tmp_path / "gpu.pt")
+    back = tb.load(tmp_path / "gpu.pt", into=build())
+    assert_distribution(back.probs(x))
+    torch.testing.assert_close(back.probs(x), moved.probs(x).cpu(), rtol=0, atol=1e-3)
