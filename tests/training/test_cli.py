@@ -89,7 +89,9 @@ def test_flags_win_over_the_file(cli):
     assert cli("run --config sub/c.yaml --rounds 3 --policy Uniform --out b")[0] == 0
 
 
-@pytest.mark.parametrize("name", ["007", "12:30", "1e3", "1.5", "on", "a: b", "#x", "{y}", "2024-01-31", "-"])
+@pytest.mark.parametrize(
+    "name", ["007", "008", "12:30", "1e3", "1.5", "on", "a: b", "#x", "{y}", "2024-01-31", "-"]
+)
 def test_a_columns_name_is_taken_as_typed(cli, name):
     Path("1").write_text(TABLE.replace("size;no", f"size;{name}"))
     flags = f"--env Table --env.path 1 --env.header true --env.label '{name}' --env.drop '[colour]'"
@@ -164,7 +166,7 @@ def test_help(cli, line, expected):
         ("run --env.n_arms 1", "n_arms must be"),
         ("run --env Table", "needs env.path"),
         ("run --env Table --env.path missing.csv", "missing.csv"),
-        ("run --config missing.yaml", "no file missing.yaml"),
+        ("run --config missing.yaml", "cannot read missing.yaml"),
         ("run --resume", "give --out"),
         ("run --resume --out nowhere", "no run to resume"),
         ("run --rounds 2 --out ''", "out"),

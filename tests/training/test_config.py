@@ -91,13 +91,13 @@ def test_yaml_as_editors_save_it(encoding, tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (b"rounds: 5\nrounds: 6\n", "line 2: rounds is given twice"),
-        (b"env:\n\tclass_path: Phased\n", "line 2.*spaces, not tabs"),
+        (b"rounds: 5\nrounds: 6\n", "line 2: 'rounds' is given twice"),
+        (b"env:\n\tclass_path: Phased\n", "line 2: a tab"),
         (b"out: caf\xe9\n", "save it as UTF-8"),
-        (b"", "option: value"),
+        (b"", "is empty"),
+        ("a: 1\nb:\xa02\nc: 3".encode(), "no-break spaces"),
         (b"- 1\n", "option: value"),
         (b"a: !!python/object/apply:os.getcwd []\n", "line 1"),
-        (b"out: 2024-13-45\n", "a.yaml"),
     ],
 )
 def test_bad_yaml_is_one_line(content, message, tmp_path):

@@ -45,8 +45,10 @@ def build_problem(env: Env, options: Options) -> Problem:
     """What the policy of a run is told."""
     rounds = _checks.integer("rounds", options.rounds)
     problem = env.problem(rounds if options.horizon is None else options.horizon)._arguments()
-    contexts = problem["contexts"] if options.known_contexts else None
-    return Problem(**problem | {"contexts": contexts, "dtype": getattr(torch, options.dtype)})
+    problem["dtype"] = getattr(torch, options.dtype)
+    if not options.known_contexts:
+        problem["contexts"] = None
+    return Problem(**problem)
 
 
 def _policy(cls: type, given: dict[str, Any], problem: Problem, **run: Any) -> Policy:

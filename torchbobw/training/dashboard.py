@@ -90,5 +90,6 @@ def _layout(logged: Iterable[str]) -> dict[str, dict[str, list[Any]]]:
         group: {title: chart(tag) for tag, title in charts.items() if tag in tags}
         for group, charts in _CHARTS.items()
     }
-    layout["Outcome"]["Arm shares"] = ["Multiline", ["^arms/"]]
-    return {group: charts for group, charts in layout.items() if charts}
+    layout["Arms"] = {"Arm shares": ["Multiline", ["^arms/"]]}
+    # TensorBoard draws a group's charts last to first.
+    return {group: dict(reversed(charts.items())) for group, charts in layout.items() if charts}

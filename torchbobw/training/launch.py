@@ -146,14 +146,15 @@ def _untouched() -> Iterator[None]:
     """Silence Lightning's remarks, and undo what it does to global settings."""
     levels = {name: logging.getLogger(name).level for name in _LOGGERS}
     variables = {name: os.environ.get(name) for name in _VARIABLES}
-    rank = rank_zero_only.rank
+    only: Any = rank_zero_only
+    rank = only.rank
     try:
         with warnings.catch_warnings(), torch.inference_mode(False), torch.enable_grad():
             _silence()
-            rank_zero_only.rank = 0  # Lightning read it from SLURM_PROCID or RANK on import
+            only.rank = 0  # Lightning read it from SLURM_PROCID or RANK on import
             yield
     finally:
-        rank_zero_only.rank = rank
+        only.rank = rank
         for name, level in levels.items():
             logging.getLogger(name).setLevel(level)
         for name, value in variables.items():

@@ -1,12 +1,12 @@
 """The options of ``torchbobw run``, and how YAML files and flags combine into them."""
 
 import os
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-import yaml
+from torchbobw.training import yaml_file
 
 CONFIG, CHECKPOINT, SUMMARY = "config.yaml", "checkpoint.pt", "summary.json"
 
@@ -48,36 +48,10 @@ class Options:
     progress: bool = True
 
 
-class _Loader(yaml.SafeLoader):
-    """Refuses a repeated key, where PyYAML would silently keep the last."""
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Hashable, Any]:
-        seen = set()
-        for key, _ in node.value:
-            if isinstance(key, yaml.ScalarNode):
-                if key.value in seen:
-                    raise yaml.MarkedYAMLError(
-                        problem=f"{key.value} is given twice", problem_mark=key.start_mark
-                    )
-                seen.add(key.value)
-        return super().construct_mapping(node, deep)
-
-
 def read_yaml(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The mapping in a YAML or JSON file. A table's path is looked for beside the file first."""
     file = Path(path).expanduser()
-    if not file.exists() or file.is_dir():
-        raise ValueError(f"there is no file {path}")
-    try:
-        content = yaml.load(file.read_bytes(), _Loader)
-    except yaml.reader.ReaderError:
-        raise ValueError(f"{path} is not text in UTF-8 or UTF-16: save it as UTF-8") from None
-    except yaml.MarkedYAMLError as error:
-        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        remedy = " (indent with spaces, not tabs)" if "'\\t'" in str(error.problem) else ""
-        raise ValueError(f"{path}{line}: {error.problem}{remedy}") from None
-    except (ValueError, RecursionError) as error:  # an impossible date, or nesting without end
-        raise ValueError(f"{path} cannot be read: {error}") from None
+    content = yaml_file.load(file)
     if not isinstance(content, dict):
         raise ValueError(f"{path} must hold lines of the form 'option: value'")
     env = content.get("env")

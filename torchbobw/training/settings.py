@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 import torch
-import yaml
 from torch import Tensor
 
 from torchbobw import __version__, _spec
 from torchbobw._component import Component
 from torchbobw.envs import Env, Table
 from torchbobw.policies import Policy, TrackingUCB
+from torchbobw.training import yaml_file
 from torchbobw.training.batching import Plan
 
 HEADER = "# Written by torchbobw"
 _MOST_NUMBERS = 1000  # larger arrays stay out of the settings
-_ROLES = ("regularizer", "estimator", "schedule", "expert")
+_ROLES = ("regularizer", "estimator", "schedule")
 
 
 def of_run(policy: Policy, env: Env, plan: Plan) -> dict[str, Any]:
@@ -42,7 +42,7 @@ def of_run(policy: Policy, env: Env, plan: Plan) -> dict[str, Any]:
 
 
 def to_yaml(options: dict[str, Any]) -> str:
-    body = yaml.safe_dump(options, sort_keys=False, allow_unicode=True)
+    body = yaml_file.dump(options)
     return f"{HEADER} {__version__}. To repeat the run: torchbobw run --config config.yaml --out DIR\n{body}"
 
 
@@ -142,7 +142,7 @@ def label(part: Any) -> str:
 
 
 def hyperparameters(policy: Policy, env: Env, plan: Plan) -> dict[str, Any]:
-    """The same columns for every run, since TensorBoard takes them from the first run that it reads."""
+    """The same columns for every run, since TensorBoard takes them from the first that it reads."""
     parts = {role: getattr(policy, role, None) for role in _ROLES}
     return {
         "policy": label(policy),

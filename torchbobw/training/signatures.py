@@ -124,7 +124,7 @@ def builtin_names(role: type) -> list[str]:
     return sorted(name for name, cls in kinds.items() if cls not in _ABSTRACT and cls is not role)
 
 
-def find_class(name: Any, role: type, where: str) -> type:
+def find_class(name: Any, role: type[Any], where: str) -> type:
     """The subclass of ``role`` with this name or import path."""
     if isinstance(name, str) and ("." in name or ":" in name):
         found = _import(name, where)
