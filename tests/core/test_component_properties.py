@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 import torch
 from bandits import ESTIMATORS, POLICIES, PUBLISHED, REGULARIZERS, SCHEDULES, assert_distribution
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import torchbobw as tb
 
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)
+# Shrinking a failure takes a minute, and the examples are small already.
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60, phases=[Phase.generate])
 scores = arrays(np.float64, st.integers(2, 12), elements=st.floats(-1e6, 1e6) | st.floats(-3, 3))
 regularizers = st.builds(tb.Tsallis, st.floats(1e-9, 1 - 1e-9)) | st.sampled_from(REGULARIZERS).map(
     lambda c: c()

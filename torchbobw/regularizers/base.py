@@ -43,10 +43,10 @@ class Regularizer(Component):
             raise ValueError(
                 f"scores must have at least one arm along dim={dim}, got shape {list(scores.shape)}"
             )
+        if not torch.is_grad_enabled():
+            return self.solve(scores - scores.amin(dim, keepdim=True), dim)
         with torch.no_grad():
             q = self.solve(scores - scores.amin(dim, keepdim=True), dim)
-        if not torch.is_grad_enabled():
-            return q
         learns = any(parameter.requires_grad for parameter in self.parameters())
         return self._with_gradient(q, scores, dim, learns) if learns or scores.requires_grad else q
 

@@ -1,0 +1,80 @@
+"""The examples in the docstrings, on the page about the paper and on the page about writing a component."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import shlex
+import sys
+from pathlib import Path
+
+import pytest
+import yaml
+from bandits import World
+
+import torchbobw as tb
+from torchbobw.training.config import build_policy
+
+ROOT = Path(__file__).parents[2]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.DOTALL)
+
+
+def test_docstring_examples():
+    names = ["torchbobw.problem"]
+    for package in (tb.regularizers, tb.estimators, tb.schedules, tb.policies, tb.testing):
+        names += [module.name for module in pkgutil.iter_modules(package.__path__, f"{package.__name__}.")]
+    results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    assert sum(result.attempted for result in results) >= 10
+    assert not any(result.failed for result in results)
+
+
+def test_the_paper_page_runs_and_points_at_code_that_exists(capsys):
+    exec("\n".join(blocks("paper.md", "python")), {})
+    assert "not claimed" in capsys.readouterr().out
+    pointers = re.findall(r"`([\w/]+\.py)`: ([^|]*)", (ROOT / "docs" / "paper.md").read_text("utf-8"))
+    assert len(pointers) > 10
+    for path, names in pointers:
+        source = (ROOT / "torchbobw" / path).read_text("utf-8")
+        assert all(re.search(rf"(def|class) {name}\b", source) for name in re.findall(r"`(\w+)`", names)), (
+            path
+        )
+
+
+@pytest.fixture
+def my_parts(tmp_path, monkeypatch):
+    (tmp_path / "my_parts.py").write_text("\n\n".join(blocks("extending.md", "python")), "utf-8")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    yield importlib.import_module("my_parts")
+    del sys.modules["my_parts"]
+
+
+def test_the_example_components_pass_their_checks_and_learn(my_parts):
+    my_parts.test_my_parts()
+    world, spec = World(), yaml.safe_load(blocks("extending.md", "yaml")[0])["policy"]
+    guarded = build_policy(spec, world.problem(), seed=0)
+    assert (guarded.expert.rate, guarded.estimator.cap) == (0.02, 50)
+    parts = {
+        "regularizer": my_parts.Power(),
+        "estimator": my_parts.Clipped(),
+        "schedule": my_parts.CubeRoot(),
+    }
+    for policy in (
+        guarded,
+        my_parts.Boltzmann(world.problem(), seed=0),
+        tb.LinearFTRL(world.problem(), seed=0, **parts),
+    ):
+        world.play(policy, 60, 20)
+        assert world.regret_rate(policy) < 0.3
+
+
+def test_the_example_flags_run(my_parts):
+    from torchbobw.cli import main
+
+    words = shlex.split(blocks("extending.md", "sh")[0].replace("\\\n", " ").replace("2000", "30"))
+    assert not main(words[1:])
+    (checkpoint,) = Path("runs/power").glob("*.pt")
+    assert tb.load(checkpoint).regularizer.p == 1.2
