@@ -218,10 +218,11 @@ def test_a_replica_plays_the_same_however_many_there_are(cls):
 
 
 @pytest.mark.parametrize("cls", [tb.BoBWRealFTRL, tb.Guarded])
-def test_a_policy_built_and_used_in_inference_mode_works_outside_it(cls):
+def test_a_policy_used_in_inference_mode_works_outside_it(cls):
     policy = cls(WORLD.problem(), seed=0)
     with torch.inference_mode():
         WORLD.play(policy, 4, 3)
+    policy.load_state_dict(state(policy))
     assert_same(WORLD.play(policy, 3), WORLD.play(trained(cls), 3))
 
 
@@ -263,3 +264,20 @@ print(*{name.partition(".")[0] for name in sys.modules})
     policy.update(decision, 0.5)
     policy.act([0, 1, 0])
     assert_same(state(tb.load(tmp_path / "policy.pt")), state(policy))
+
+
+def test_a_decision_of_a_look_alike_with_an_equal_seed_is_refused():
+    other_pool = np.vstack([X[:-1], 2 * X[-1]])
+    pairs = [
+        [tb.LinearFTRL(tb.Problem(3, pool), seed=0) for pool in (X, other_pool)],
+        [tb.Guarded(WORLD.problem(), expert=expert, seed=0) for expert in (tb.LinUCB, tb.SquareCB)],
+    ]
+    for first, second in pairs:
+        with pytest.raises(ValueError, match="another policy"):
+            second.update(first.act(X[0]), 0.0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_half_precision_is_refused(dtype):
+    with pytest.raises(ValueError, match="float"):
+        trained(tb.Guarded).to(dtype).act(X[0])
