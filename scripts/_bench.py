@@ -16,24 +16,29 @@ from torchbobw.training.regret import RegretMeter
 
 
 class Wabbit:
-    """One learner of Vowpal Wabbit's SquareCB, with a linear model for each arm."""
+    """One learner of Vowpal Wabbit's SquareCB, with a linear model for each arm. Contexts are tuples.
 
-    def __init__(self, n_arms, options=""):
+    With ``reuse``, the arms and recent contexts are parsed once and kept. The results are the same as with
+    the usual loop, which hands over text in every call.
+    """
+
+    def __init__(self, n_arms, options="", reuse=True):
         from vowpalwabbit import Workspace
 
         self.workspace = Workspace(f"--cb_explore_adf --squarecb -q sa --quiet {options}")
-        self.arms = [f"|a arm{arm}" for arm in range(n_arms)]
+        self.read = read = self.workspace.example if reuse else str
+        self.arms = [read(f"|a arm{arm}") for arm in range(n_arms)]
+        self.shared = lru_cache(maxsize=256)(lambda x: read(_shared(x)))
 
     def predict(self, x):
-        return self.workspace.predict([_shared(x), *self.arms])
+        return self.workspace.predict([self.shared(x), *self.arms])
 
     def learn(self, x, arm, loss, propensity):
-        lines = [_shared(x), *self.arms]
-        lines[arm + 1] = f"0:{loss:.7g}:{propensity:.7g} {lines[arm + 1]}"
+        lines = [self.shared(x), *self.arms]
+        lines[arm + 1] = self.read(f"0:{loss:.7g}:{propensity:.7g} |a arm{arm}")
         self.workspace.learn(lines)
 
 
-@lru_cache(maxsize=4096)
 def _shared(x):
     return "shared |s " + " ".join(f"{j}:{value:.7g}" for j, value in enumerate(x) if value)
 

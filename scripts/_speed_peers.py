@@ -1,0 +1,78 @@
+"""The loops that the speed benchmark times: one stream, a round at a time, and Algorithm 2 draw by draw."""
+
+import time
+
+import numpy as np
+import torch
+from _bench import Wabbit
+
+
+def stream(env, rounds):
+    """Each round's context and every arm's loss, made before any clock starts."""
+    span = env.start(rounds).draw(rounds)
+    return span.x[0], (span.means[0] + span.noise[0, :, None]).tolist()
+
+
+def wabbit_rate(env, rounds, reuse):
+    """Rounds per second of Vowpal Wabbit's predict and learn. Each context is formatted only once."""
+    contexts, losses = stream(env, rounds)
+    contexts = list(map(tuple, contexts.tolist()))
+    learner, uniforms = Wabbit(env.n_arms, reuse=reuse), np.random.default_rng(0).random(rounds).tolist()
+    began = time.perf_counter()
+    for x, loss, uniform in zip(contexts, losses, uniforms, strict=True):
+        probs, arm = learner.predict(x), 0
+        while arm < len(probs) - 1 and (uniform := uniform - probs[arm]) > 0:
+            arm += 1
+        learner.learn(x, arm, loss[arm], probs[arm])
+    return rounds / (time.perf_counter() - began)
+
+
+def mabwiser_rate(env, rounds):
+    """Rounds per second of MABWiser's predict and partial_fit."""
+    from mabwiser.mab import MAB, LearningPolicy
+
+    contexts, losses = stream(env, rounds)
+    contexts, arms = contexts.double().numpy(), list(range(env.n_arms))
+    learner = MAB(arms, LearningPolicy.LinUCB(alpha=0.25))
+    learner.fit(arms, [-losses[arm][arm] for arm in arms], contexts[: env.n_arms])
+    began = time.perf_counter()
+    for x, loss in zip(contexts[:, None], losses, strict=True):
+        arm = learner.predict(x)
+        learner.partial_fit([arm], [-loss[arm]], x)
+    return rounds / (time.perf_counter() - began)
+
+
+def stream_times(policy, env, rounds):
+    """Seconds ``[rounds, 2]`` for act, with the arm read back, and for update. Input checks are on."""
+    contexts, losses = stream(env, rounds)
+    clock = [time.perf_counter()]
+    for x, loss in zip(contexts.unbind(), losses, strict=True):
+        decision = policy.act(x)
+        arm = int(decision.action)
+        clock.append(time.perf_counter())
+        policy.update(decision, loss[arm])
+        clock.append(time.perf_counter())
+    return np.diff(clock).reshape(rounds, 2)
+
+
+def resample_in_torch(pool, theta, x, arm, samples, generator):
+    """Algorithm 2 for the played arm alone, a draw at a time, with Shannon's policy for the scores θx."""
+    eye = torch.eye(len(x))
+    product, total = eye, eye.clone()
+    for _ in range(samples):
+        row = pool[torch.randint(len(pool), (), generator=generator)]
+        drawn = torch.multinomial(torch.softmax(-theta @ row, 0), 1, generator=generator)
+        product = product @ (eye - 0.5 * (drawn == arm) * torch.outer(row, row))
+        total += product
+    return 0.5 * total @ x
+
+
+def resample_in_numpy(pool, chances, x, samples, rng):
+    """The leanest loop that we know: draws made beforehand, a vector for the matrix, and misses skipped."""
+    rows = rng.integers(len(pool), size=samples)
+    y = x.copy()
+    for row, hit in zip(pool[rows], (rng.random(samples) < chances[rows]).tolist(), strict=True):
+        if hit:
+            y -= 0.5 * (row @ y) * row
+        y += x
+    return 0.5 * y
