@@ -8,12 +8,13 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from scipy import stats
 from study_parts import SMALL, Raising, contents, global_state, spec, study
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchbobw as tb
-from torchbobw.experiments import _figures
+from torchbobw.experiments import _cells, _figures, _study
 from torchbobw.experiments._folder import Folder, slug
 
 GRID = study(
@@ -81,6 +82,17 @@ def test_figures_and_the_printed_table(done):
 def test_lines_differ_without_colour():
     styles = [_figures.line(index) for index in range(40)]
     assert len({(style["linestyle"], style["marker"]) for style in styles}) == 40
+
+
+def test_an_off_scale_policy_leaves_the_panel_and_says_where_it_ends():
+    near, far = _cells.plan(_study.read(study(policies={"near": "LinUCB", "far": "Uniform"})))
+    runs = {
+        cell: {"curve": [[1, 1], [end, end]], "regret": [end, end]} for cell, end in [(near, 10), (far, 5e3)]
+    }
+    axes = Figure().subplots()
+    _figures._zoom(axes, runs, ["far"], ["near", "far"])
+    assert 10 < axes.get_ylim()[1] < 20
+    assert [text.get_text() for text in axes.texts] == ["↑ 5,000"]
 
 
 def test_each_pair_has_a_tensorboard_run(done):

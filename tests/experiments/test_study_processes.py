@@ -63,7 +63,9 @@ def test_a_killed_study_leaves_no_orphan_and_ends_the_same(home, tmp_path):
     gate, out = tmp_path / "gate", tmp_path / "out"
     gate.mkdir()
     script = tmp_path / "unguarded.py"
-    script.write_text(f"import torchbobw as tb\ntb.compare({str(home / 's.yaml')!r}, {str(out)!r}, workers=1)\n")
+    script.write_text(
+        f"import torchbobw as tb\ntb.compare({str(home / 's.yaml')!r}, {str(out)!r}, workers=1)\n"
+    )
     variables = {"STUDY_GATE": str(gate), "PYTHONPATH": str(TESTS), "TMPDIR": str(tmp_path)}
     with subprocess.Popen([sys.executable, script], env=os.environ | variables) as parent:
         try:

@@ -77,6 +77,7 @@ def test_a_bad_file_is_one_line(tmp_path, data, message):
         ({"batch_size": 0}, "batch_size must be"),
         ({"accelerator": "abacus"}, "accelerator must be"),
         ({"baseline": "other"}, "baseline 'other' is not among"),
+        ({"off_scale": ["other"]}, "off_scale 'other' is not among"),
         ({"policies": {}}, "policies must map"),
         ({"policies": ["Uniform"]}, "policies must map"),
         ({"policies": {1: "Uniform", "1": "Uniform"}}, "'1' twice"),
@@ -101,7 +102,7 @@ def test_a_bad_study_is_one_line_and_writes_nothing(tmp_path, changes, message):
 
 
 def test_bad_arguments_are_refused(tmp_path):
-    with pytest.raises(ValueError, match="cannot read the study"):
+    with pytest.raises(ValueError, match=r"cannot read .*missing\.yaml"):
         tb.compare(tmp_path / "missing.yaml", tmp_path / "out")
     with pytest.raises(ValueError, match="workers must be"):
         tb.compare(study(), tmp_path / "out", workers=-1)

@@ -9,8 +9,7 @@ from typing import Any
 
 import cloudpickle
 
-from torchbobw import __version__
-from torchbobw.experiments._fingerprint import Fingerprint
+from torchbobw.experiments._fingerprint import Fingerprint, library
 from torchbobw.experiments._grids import Label, titled
 from torchbobw.experiments._processes import Parcel
 from torchbobw.experiments._study import Study, blaming
@@ -60,7 +59,7 @@ def importing_from(*folders: Path) -> Iterator[None]:
 
 def plan(study: Study) -> list[Cell]:
     """Every cell, world by world. A spec that cannot be built is a ``ValueError``."""
-    cells = []
+    cells, code = [], library()
     for env_name, env in study.envs:
         worlds: dict[int, tuple[Any, Fingerprint]] = {}
         for protocol in study.protocols:
@@ -80,7 +79,7 @@ def plan(study: Study) -> list[Cell]:
                     kwargs = {key: value for key, value in kwargs.items() if value is not problem}
                     job = Job(type(built), args[1:], kwargs, rounds, batch_size, study.accelerator)
                     whole = Fingerprint(
-                        __version__, world_print.digest, built, rounds, batch_size, study.accelerator
+                        code, world_print.digest, built, rounds, batch_size, study.accelerator
                     )
                 own = frozenset(whole.modules | world_print.modules)
                 cells.append(

@@ -133,7 +133,7 @@ def _conclude(study: Study, outcomes: dict[Cell, Outcome], folder: Folder, reuse
     baseline = next(cell.policy_label for cell in outcomes if cell.policy == study.baseline)
     differences = _statistics.against_baseline(runs, baseline)
     table, notes = _report.rows(runs, differences, baseline), _report.notes(runs)
-    pictures = _figures.draw(runs, differences, grids)
+    pictures = _figures.draw(runs, differences, grids, study.off_scale)
 
     files = {f"{name}.csv": _statistics.csv(frame) for name, frame in frames.items()}
     for picture in pictures:

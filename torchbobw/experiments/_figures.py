@@ -68,14 +68,17 @@ def line(index: int) -> dict[str, Any]:
     }
 
 
-def draw(runs: Runs, differences: dict[Cell, Difference], grids: list[str]) -> list[Picture]:
+def draw(
+    runs: Runs, differences: dict[Cell, Difference], grids: list[str], off_scale: list[str]
+) -> list[Picture]:
     """Regret against each grid and against the round, and the differences from the baseline."""
     with styled():
         pictures = [picture for column in grids for picture in _against(runs, column)]
-        return [*pictures, *_curves(runs), *_differences(runs, differences)]
+        near = {cell: pair for cell, pair in differences.items() if cell.policy not in off_scale}
+        return [*pictures, *_curves(runs, off_scale), *_differences(runs, near)]
 
 
-def _curves(runs: Runs) -> Iterator[Picture]:
+def _curves(runs: Runs, off_scale: list[str]) -> Iterator[Picture]:
     order = list(grouped(runs, lambda cell: cell.policy_label))
     for name, figure, panels in _pages("regret", grouped(runs, lambda cell: cell.env_label)):
         handles = {}
@@ -87,11 +90,26 @@ def _curves(runs: Runs) -> Iterator[Picture]:
                 axes.fill_between(steps, mean - margin, mean + margin, color=style["color"], alpha=0.16, lw=0)
                 spacing = (0.06 + 0.2 * index / len(order), 0.2)  # staggered, so that equal curves show both
                 handles[cell.policy_label] = axes.plot(steps, mean, markevery=spacing, **style)[0]
+            _zoom(axes, {cell: runs[cell] for cell in cells}, off_scale, order)
             axes.set_xlabel("Round")
             axes.set_xlim(left=0)
             axes.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 2.5, 5, 10]))
             axes.xaxis.set_major_formatter(FuncFormatter(_tick))
         yield _finish(name, "Mean regret so far, with 95% confidence bands.", figure, handles)
+
+
+def _zoom(axes: Axes, runs: Runs, off_scale: list[str], order: list[str]) -> None:
+    """Fit the axis to the policies that are not off scale, and say where those that leave the panel end."""
+    bands = [interval(run["curve"]) for cell, run in runs.items() if cell.policy not in off_scale]
+    edges = [mean + side * np.nan_to_num(margin) for mean, margin in bands for side in (-1, 1)]
+    low, high = np.min(edges, initial=0), np.max(edges, initial=0)
+    if len(bands) == len(runs) or low == high:
+        return
+    top = high + 0.2 * (high - low)
+    axes.set_ylim(low - 0.04 * (high - low), top)
+    for row, cell in enumerate(cell for cell, run in runs.items() if np.mean(run["regret"]) > top):
+        end, colour = f"↑ {np.mean(runs[cell]['regret']):,.0f}", line(order.index(cell.policy_label))["color"]
+        axes.text(1, 0.99 - 0.08 * row, end, color=colour, transform=axes.transAxes, ha="right", va="top")
 
 
 def _against(runs: Runs, column: str) -> Iterator[Picture]:

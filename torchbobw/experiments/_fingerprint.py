@@ -101,6 +101,14 @@ class Fingerprint:
             self._add(_function(value) if isinstance(value, types.FunctionType) else _namespace(value))
 
 
+def library() -> str:
+    """A digest of the torchbobw code that plays a cell. A clone can be edited and keep its version."""
+    root = Path(__file__).parents[1]
+    files = {file.relative_to(root): file for file in root.rglob("*.py")}
+    playing = sorted(name for name in files if name.parts[0] not in ("experiments", "testing", "cli.py"))
+    return hashlib.sha256(b"".join(files[name].read_bytes() for name in playing)).hexdigest()
+
+
 def _function(function: types.FunctionType) -> list[Any]:
     def names(code: types.CodeType) -> set[str]:
         return set(code.co_names).union(*(names(c) for c in code.co_consts if isinstance(c, types.CodeType)))

@@ -28,7 +28,7 @@ class Folder:
     """Opening one writes nothing. ``study.json`` marks it as a study's and lists what was derived."""
 
     def __init__(self, path: str | os.PathLike[str], overwrite: bool) -> None:
-        self.path = Path(path)
+        self.path = Path(path).expanduser()
         self._made: list[str] = []
         if not self.path.exists():
             return

@@ -15,7 +15,7 @@ from torchbobw.experiments import _grids, _yaml
 from torchbobw.experiments._grids import Variant
 
 _DEFAULTS = {"rounds": None, "replicas": 16, "seed": 0, "batch_size": None, "accelerator": "cpu"}
-_KEYS = ["title", *_DEFAULTS, "baseline", "policies", "envs"]
+_KEYS = ["title", *_DEFAULTS, "baseline", "off_scale", "policies", "envs"]
 _ACCELERATORS = ("cpu", "cuda", "gpu", "mps", "auto")
 
 
@@ -29,6 +29,7 @@ class Study:
     replicas: int
     accelerator: str
     baseline: str
+    off_scale: list[str]
     protocols: list[Variant]  # rounds, seed and batch_size
     policies: list[tuple[str, Variant]]
     envs: list[tuple[str, Variant]]
@@ -50,7 +51,7 @@ def read(source: str | os.PathLike[str] | Mapping[str, Any]) -> Study:
         return _study(dict(source), "Study", Path.cwd())
     if not isinstance(source, str | os.PathLike):
         raise ValueError(f"study must be the path of a YAML file or a dict, got {type(source).__name__}")
-    path = Path(source)
+    path = Path(source).expanduser()
     given = _yaml.load(path)
     with blaming(str(path)):
         return _study(given, path.stem, path.absolute().parent)
@@ -76,16 +77,16 @@ def _study(given: Any, title: str, folder: Path) -> Study:
     protocols = _grids.expand({key: settings[key] for key in ("rounds", "seed", "batch_size")})
     if (count := len(policies) * len(envs) * len(protocols)) > _grids.LIMIT:
         raise ValueError(f"the study has {count:,} cells and the limit is {_grids.LIMIT:,}: split it")
-    baseline = _name("baseline", settings.get("baseline", policies[0][0]))
-    if baseline not in dict(policies):
-        raise ValueError(f"baseline {baseline!r} is not among the policies: {', '.join(dict(policies))}")
+    names, off_scale = list(dict(policies)), settings.get("off_scale", [])
+    off_scale = off_scale if isinstance(off_scale, list | tuple) else [off_scale]
     return Study(
         title=_name("title", settings.get("title", title)),
         folder=folder,
         given=settings,
         replicas=_checks.integer("replicas", settings["replicas"]),
         accelerator=settings["accelerator"],
-        baseline=baseline,
+        baseline=_among("baseline", settings.get("baseline", names[0]), names),
+        off_scale=[_among("off_scale", name, names) for name in off_scale],
         protocols=[_protocol(variant) for variant in protocols],
         policies=policies,
         envs=envs,
@@ -117,6 +118,12 @@ def _entries(key: str, role: str, entries: Any) -> list[tuple[str, Variant]]:
                 raise ValueError("it has no class: give a name, or class_path and init_args")
             variants[name] = _grids.expand(spec, role)
     return [(name, variant) for name in variants for variant in variants[name]]
+
+
+def _among(key: str, value: Any, names: list[str]) -> str:
+    if (name := _name(key, value)) not in names:
+        raise ValueError(f"{key} {name!r} is not among the policies: {', '.join(names)}")
+    return name
 
 
 def _name(what: str, value: Any) -> str:

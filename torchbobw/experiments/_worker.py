@@ -13,6 +13,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, NoReturn
 
+from torchbobw import __version__
+
 Outcome = dict[str, Any]
 """Plain data: a run's results, or ``error`` and ``traceback``."""
 
@@ -27,6 +29,7 @@ class Job:
     rounds: int
     batch_size: int | None
     accelerator: str
+    version: str = __version__
 
 
 def failure(error: str, details: str = "") -> Outcome:
@@ -43,6 +46,10 @@ def play(env: Any, job: Job, scratch: str | None = None) -> Outcome:
 
     from torchbobw.training import run
 
+    if job.version != __version__:
+        return failure(
+            f"the worker has torchbobw {__version__} and the study {job.version}: install the same"
+        )
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:

@@ -1,5 +1,6 @@
 """A study file's text as plain data."""
 
+import json
 import re
 from pathlib import Path
 from typing import Any
@@ -42,25 +43,21 @@ _Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_yaml_st
 
 def load(path: Path) -> Any:
     """The content of a YAML file in UTF-8, UTF-16 or UTF-32."""
-    from torchbobw.data.decoding import decode_lines
-
     try:
         data = path.read_bytes()
+        text = data.decode(json.detect_encoding(data))
     except OSError as error:
-        raise ValueError(f"cannot read the study {str(path)!r}: {error.strerror}") from None
-    if not data.strip():
+        raise ValueError(f"cannot read {path}: {error.strerror}") from None
+    except UnicodeDecodeError:
+        raise ValueError(f"{path} is not Unicode text: save it as UTF-8") from None
+    lines = text.lstrip("\ufeff").rstrip("\x1a").splitlines()
+    if not "".join(lines).strip():
         raise ValueError(f"{path} is empty")
-    try:
-        lines, guesses = decode_lines(data, None)
-    except ValueError:
-        guesses = ["failed"]
-    if guesses:
-        raise ValueError(f"{path} is not Unicode text: save it as UTF-8")
     try:
         return yaml.load("\n".join(line.rstrip() for line in lines), _Loader)
     except yaml.MarkedYAMLError as error:
         where = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         problem = "a tab stands where YAML needs spaces" if "'\\t'" in str(error.problem) else error.problem
         raise ValueError(f"{path}{where}: {problem}") from None
-    except yaml.YAMLError as error:
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
         raise ValueError(f"{path}: {str(error).splitlines()[0]}") from None
