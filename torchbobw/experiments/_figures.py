@@ -59,12 +59,13 @@ def styled() -> Iterator[None]:
         yield
 
 
-def line(index: int) -> dict[str, Any]:
+def line(index: int, **changes: Any) -> dict[str, Any]:
     return {
         "color": _COLOURS[index % len(_COLOURS)],
         "linestyle": _DASHES[index % len(_DASHES)],
         "marker": _MARKERS[index % len(_MARKERS)],
         "markerfacecolor": "white" if index % 2 else None,
+        **changes,
     }
 
 
@@ -140,7 +141,7 @@ def _against(runs: Runs, column: str) -> Iterator[Picture]:
                     mean, margin = interval(runs[points[0]]["regret"])
                     if math.isfinite(margin):
                         axes.axhspan(mean - margin, mean + margin, color=style["color"], alpha=0.16, lw=0)
-                    handles[title] = axes.axhline(mean, **style | {"marker": ""})
+                    handles[title] = axes.axhline(mean, **line(order.index(title), marker=""))
             axes.set_xlabel(column.removeprefix("policy.").removeprefix("env."))
             if axes.get_xscale() == "log" and axes.dataLim.y1 > 20 * axes.dataLim.y0 > 0:
                 axes.set_yscale("log")
@@ -180,7 +181,7 @@ def _differences(runs: Runs, differences: dict[Cell, Difference]) -> Iterator[Pi
         for axes, cells in panels:
             axes.axvline(0, color="0.3", lw=0.8)
             for cell in cells:
-                pair, style = differences[cell], line(order.index(cell.policy_label)) | {"linestyle": "none"}
+                pair, style = differences[cell], line(order.index(cell.policy_label), linestyle="none")
                 axes.errorbar(pair.mean, rows.index(cell.policy_label), xerr=pair.margin, capsize=3, **style)
             axes.set_yticks(range(len(rows)), [_wrapped(row, 30) for row in rows])
             axes.set_ylim(len(rows) - 0.5, -0.5)
