@@ -30,7 +30,7 @@ _NAMES = {
     "schedules": "Schedule EntropyAdaptive Constant InverseSqrt VarianceAdaptive StabilityPenalty",
     "policies": "Policy Decision load FTRL BoBWRealFTRL RealLinExp3 RobustLinExp3 LinearFTRL Guarded "
     "TrackingUCB LinUCB LinTS SquareCB CWOFUL EpsilonGreedy Uniform",
-    "training": "run Result BanditModule RoundStream",
+    "training": "run Result BanditModule RoundStream DashboardLogger RoundProgressBar",
     "experiments": "compare Comparison",
 }
 _HOMES = {name: home for home, names in _NAMES.items() for name in names.split()}

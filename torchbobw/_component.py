@@ -44,7 +44,7 @@ class Counting(Component):
         self._counts = counts
 
     def get_extra_state(self) -> Tensor:
-        return torch.tensor(list(self._counts.values()), device=next(self.buffers()).device)
+        return torch.tensor(list(self._counts.values()), dtype=torch.long, device=next(self.buffers()).device)
 
     def set_extra_state(self, state: Tensor) -> None:
         self._counts = dict(zip(self._counts, state.tolist(), strict=True))

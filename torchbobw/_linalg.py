@@ -46,6 +46,13 @@ def quadratic_form(matrices: Tensor, rows: Tensor) -> Tensor:
     return (product(matrices.flatten(1, 2), rows).unflatten(1, (arms, dim)) * rows[:, None]).sum(2)
 
 
+def guarded_inverse(sigma: Tensor) -> Tensor:
+    """The inverse of positive semi-definite matrices, kept finite by a ridge the size of their rounding."""
+    eps = 4 * torch.finfo(sigma.dtype).eps
+    ridge = eps * (sigma.amax((-2, -1), keepdim=True) + eps)
+    return torch.linalg.inv_ex(sigma + ridge * identity(sigma.shape[-1], sigma)).inverse
+
+
 def one_hot(action: Tensor, n_arms: int, dtype: torch.dtype) -> Tensor:
     """``[R, K, B]`` indicators of actions ``[R, B]``."""
     shape = (action.shape[0], n_arms, action.shape[1])

@@ -70,6 +70,11 @@ class Problem:
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self  # never changed, and the pool can be large
 
+    def _is_like(self, other: "Problem") -> bool:
+        """Whether the two are the same but for their dtype."""
+        mine, its = self.contexts, other.contexts
+        return repr(self) == repr(other) and (mine is None or its is None or mine.float().equal(its.float()))
+
     def _arguments(self) -> dict[str, Any]:
         names = ("n_arms", "contexts", "horizon", "loss_range", "dim", "dtype")
         return {name: getattr(self, name) for name in names}

@@ -1,6 +1,5 @@
 """The estimator that resampling approximates."""
 
-import torch
 from torch import Tensor
 
 from torchbobw import _linalg
@@ -14,11 +13,5 @@ class ExactInverse(Estimator):
     """
 
     def forward(self, play: Play) -> Tensor:
-        eps = 4 * torch.finfo(play.x.dtype).eps
-        eye = _linalg.identity(play.x.shape[1], play.x)
-
-        def invert(sigma: Tensor) -> Tensor:
-            ridge = eps * (sigma.amax((-2, -1), keepdim=True) + eps)
-            return torch.linalg.inv_ex(sigma + ridge * eye).inverse
-
-        return play.solve(invert) if play.exact else play.with_own_row(play.solve(invert))
+        direction = play.solve(_linalg.guarded_inverse)
+        return direction if play.exact else play.with_own_row(direction)

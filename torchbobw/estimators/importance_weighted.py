@@ -1,8 +1,8 @@
 """RobustLinExp3's estimator."""
 
-import torch
 from torch import Tensor
 
+from torchbobw import _linalg
 from torchbobw.estimators.base import Estimator, Play
 
 
@@ -15,4 +15,4 @@ class ImportanceWeighted(Estimator):
     max_rows = 0
 
     def forward(self, play: Play) -> Tensor:
-        return torch.linalg.inv_ex(play.covariance).inverse @ play.x / play.propensity[:, None]
+        return _linalg.guarded_inverse(play.covariance) @ play.x / play.propensity[:, None]

@@ -29,7 +29,6 @@ class Resampling(Estimator):
         return {"estimator/samples": self.n_samples(beta)}
 
     def notes(self) -> list[str]:
-        scale = self.samples_scale
-        return (
-            [] if scale == 1 else [f"M_t is scaled by {scale:g}, so the published bias bound is not claimed."]
-        )
+        if self._arguments().get("samples") is None and self.samples_scale == 1:
+            return []
+        return ["M_t is fixed or scaled by hand, so the published bias bound is not claimed."]

@@ -55,6 +55,4 @@ def _check_range(least: float, most: float, problem: Problem) -> None:
     rounding = 2.5e-7 * max(abs(low), abs(high))
     if not low - rounding <= least <= most <= high + rounding:
         worst = most if least >= low else least
-        raise ValueError(
-            f"loss must be a finite number within loss_range {problem.loss_range}, got {worst:.8g}"
-        )
+        raise ValueError(f"loss must be a finite number within loss_range {problem.loss_range}, got {worst}")

@@ -32,9 +32,7 @@ class RidgePolicy(Policy):
             default if prior_loss is None else _checks.number("prior_loss", prior_loss, -math.inf)
         )
         side = problem.dim + 1
-        size = 6 * len(self.keys) * problem.n_arms * side**2 * problem.dtype.itemsize
-        what = f"replicas={len(self.keys)} with n_arms={problem.n_arms} and dim={problem.dim}"
-        _checks.fits(what, size, "use fewer replicas, arms or columns")
+        self._check_memory(6 * side**2)
         self.register_buffer("root", self.zeros(problem.n_arms, side, side))
         self.root.diagonal(dim1=2, dim2=3).fill_(math.sqrt(max(self.ridge, _LEAST_RIDGE)))
 
@@ -70,9 +68,19 @@ class RidgePolicy(Policy):
         rows = rows.unsqueeze(1)
         if x.shape[1] == 1:  # only the played arm changes
             index = action[:, :, None, None].expand(-1, -1, side, side)
-            root.scatter_(1, index, torch.linalg.qr(torch.cat([root.gather(1, index), rows], 2), mode="r").R)
+            root.scatter_(1, index, _absorb(root.gather(1, index), rows))
             return
         size = max(self._chunk(), side)
         for part, arm in zip(rows.split(size, 2), action.split(size, 1), strict=True):
             masked = part * _linalg.one_hot(arm, arms, x.dtype).unsqueeze(3)
-            root.copy_(torch.linalg.qr(torch.cat([root, masked], 2), mode="r").R)
+            root.copy_(_absorb(root, masked))
+
+
+def _absorb(root: Tensor, rows: Tensor) -> Tensor:
+    """The triangular factor of ``root`` stacked on ``rows``.
+
+    It is found in whitened coordinates. A direct QR rounds the same way at each step, and that adds up.
+    """
+    white = torch.linalg.solve_triangular(root, rows, upper=True, left=False)
+    eye = _linalg.identity(root.shape[-1], root).expand_as(root)
+    return torch.linalg.qr(torch.cat([eye, white], 2), mode="r").R @ root

@@ -165,6 +165,13 @@ class Policy(Counting):
             here[name] = own.clone()  # a view would keep the support's values alive in the decision
         return here, there
 
+    def _check_memory(self, per_arm: int, detail: str = "") -> None:
+        """Refuse a policy that needs ``per_arm`` numbers for each arm of each replica, if they cannot fit."""
+        problem, replicas = self.problem, len(self.keys)
+        what = f"replicas={replicas} with n_arms={problem.n_arms}, dim={problem.dim}{detail}"
+        size = replicas * problem.n_arms * per_arm * problem.dtype.itemsize
+        _checks.fits(what, size, "use fewer replicas, arms or columns")
+
     def _contexts(self, x: Any) -> tuple[Tensor, tuple[int, ...]]:
         like = self._like
         return _inputs.contexts(

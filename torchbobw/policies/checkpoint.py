@@ -36,7 +36,7 @@ def load(path: str | os.PathLike[str], into: Policy | None = None) -> Policy:
         return restore(content["policy"], into)
     except ValueError as error:
         raise ValueError(f"{path} cannot be loaded: {error}") from error
-    except (AttributeError, KeyError, RuntimeError, TypeError) as error:
+    except (AttributeError, IndexError, KeyError, RuntimeError, TypeError) as error:
         raise ValueError(f"{path} is damaged or holds no policy that fits its class") from error
 
 
@@ -61,6 +61,10 @@ def restore(stored: dict[str, Any], into: Policy | None = None) -> Policy:
     name = stored["spec"]["class_path"].rpartition(".")[2]
     if type(policy).__name__ != name:
         raise ValueError(f"it holds a {name}, but into is a {type(policy).__name__}")
+    if into is not None and not into.problem._is_like(_problem(stored)):
+        raise ValueError(
+            "into was built for another problem: its arms, contexts, horizon or loss range differ"
+        )
     have, want = (
         {key: getattr(value, "shape", None) for key, value in state.items()}
         for state in (stored["state"], policy.state_dict())
@@ -72,8 +76,12 @@ def restore(stored: dict[str, Any], into: Policy | None = None) -> Policy:
     return policy
 
 
+def _problem(stored: dict[str, Any]) -> Problem:
+    return Problem(**{**stored["problem"], "dtype": _DTYPES[stored["problem"]["dtype"]]})
+
+
 def _rebuild(stored: dict[str, Any]) -> Policy:
-    problem = Problem(**{**stored["problem"], "dtype": _DTYPES[stored["problem"]["dtype"]]})
+    problem = _problem(stored)
 
     def construct(path: str, arguments: dict[str, Any]) -> Component:
         cls = _find(path)

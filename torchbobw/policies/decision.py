@@ -9,7 +9,6 @@ from torch import Tensor
 Record = dict[str, Tensor]
 
 _VERSION = 1
-_REQUIRED = {"x", "action", "probs", "propensity"}
 
 
 class Decision:
@@ -53,7 +52,7 @@ class Decision:
         # Copies, since a view would take the whole of a larger tensor with it.
         record = {name: value.to("cpu", copy=True) for name, value in self._record.items()}
         head = {"version": _VERSION, "owner": f"{self._owner:x}", "replicated": self._replicated}
-        return {**head, "shape": list(self._shape), "record": record}
+        return {**head, "shape": list(self._shape), "layout": self._layout(), "record": record}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         try:
@@ -62,21 +61,20 @@ class Decision:
                 self._owner, self._shape = int(state["owner"], 16), tuple(state["shape"])
                 self._replicated = bool(state["replicated"])
                 self._record = {name: _as_tensor(name, value) for name, value in state["record"].items()}
-                self._check_record()
+                self._check_record(state["layout"])
         except (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError) as error:
             raise ValueError("decision is damaged, or is not a stored Decision") from error
         if version != _VERSION:
             raise ValueError(f"decision has format version {version}, not {_VERSION}: upgrade torchbobw")
 
-    def _check_record(self) -> None:
+    def _layout(self) -> dict[str, list[int]]:
+        return {name: list(value.shape) for name, value in self._record.items()}
+
+    def _check_record(self, layout: dict[str, list[int]]) -> None:
         record = self._record
-        replicas, rounds = record["action"].shape
-        whole = all(
-            value.shape[0] == replicas and value.shape[-1] == rounds and value.isfinite().all()
-            for value in record.values()
-        )
+        whole = layout == self._layout() and all(value.isfinite().all() for value in record.values())
         arms = self.action.min() >= 0 and self.action.max() < record["probs"].shape[1]
-        if not (whole and arms and record.keys() >= _REQUIRED):
+        if not (whole and arms):
             raise ValueError
 
     def to_dict(self) -> dict[str, Any]:

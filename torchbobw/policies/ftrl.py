@@ -66,7 +66,9 @@ class FTRL(Policy):
         super().__init__(problem, replicas=replicas, seed=seed)
         self.regularizer = _checks.instance("regularizer", regularizer, Regularizer)
         limit = _checks.instance("estimator", estimator, Estimator).max_rows
-        self._check_memory(limit)
+        rows = _STREAM_ROWS if problem.contexts is None else len(problem.contexts)
+        rows = rows if limit is None else min(rows, limit)
+        self._check_memory(6 * rows + 4 * problem.dim**2, f" and {rows:,} contexts")
         self.features = self._make_features(
             whiten, _checks.optional_number("context_bound", context_bound), limit
         )
@@ -106,14 +108,6 @@ class FTRL(Policy):
                 "use LinearFTRL or Guarded, which learn it"
             )
         return _features.PoolFeatures(self.problem.contexts, whiten=False, bound=bound)
-
-    def _check_memory(self, limit: int | None) -> None:
-        problem, replicas = self.problem, len(self.keys)
-        rows = _STREAM_ROWS if problem.contexts is None else len(problem.contexts)
-        rows = rows if limit is None else min(rows, limit)
-        size = replicas * problem.n_arms * (6 * rows + 4 * problem.dim**2) * problem.dtype.itemsize
-        what = f"replicas={replicas} with n_arms={problem.n_arms}, dim={problem.dim} and {rows:,} contexts"
-        _checks.fits(what, size, "use fewer replicas, arms, columns or contexts")
 
     def distribution(self, x: Tensor) -> Tensor:
         return self._evaluate(x)["probs"].mT

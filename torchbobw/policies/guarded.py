@@ -74,12 +74,10 @@ class Guarded(LinearFTRL):
         if callable(expert) and not isinstance(expert, torch.nn.Module):
             expert = expert(problem, replicas=replicas, seed=self.seed)
         self.expert: Policy = _checks.instance("expert", expert, Policy)
-        mine, its = (
-            f"n_arms={p.problem.n_arms}, dim={p.problem.dim}, replicas={len(p.keys)}, dtype={p.dtype}"
-            for p in (self, self.expert)
-        )
-        if mine != its:
-            raise ValueError(f"expert was built with {its}, but this policy has {mine}")
+        if not self.expert.problem._is_like(problem) or self.expert.dtype != self.dtype:
+            raise ValueError(f"expert must be built for the same problem and dtype, {problem}")
+        if len(self.expert.keys) != len(self.keys):
+            raise ValueError(f"expert has replicas={self.expert.replicas}, but this policy has {replicas}")
         self.register_buffer("deficit", self.zeros())
         self.register_buffer("spread", self.zeros() + _START)
 

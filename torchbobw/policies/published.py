@@ -11,6 +11,8 @@ from torchbobw.problem import Problem
 from torchbobw.regularizers import Regularizer, Shannon
 from torchbobw.schedules import Constant, EntropyAdaptive, Schedule
 
+_BOUNDS = ("context_bound", "loss_bound", "delta", "lambda_min")
+
 
 class _Published(FTRL):
     """Says where a run leaves what the algorithm's theorem covers."""
@@ -28,6 +30,9 @@ class _Published(FTRL):
         parts = (self.regularizer, self.estimator, self.schedule)
         if swapped := [type(part).__name__ for part in parts if type(part) not in self._covered]:
             notes.append(f"The theorem for {type(self).__name__} does not cover {' or '.join(swapped)}.")
+        given = self._arguments()
+        if changed := [name for name in _BOUNDS if given.get(name) is not None]:
+            notes.append(f"With {' and '.join(changed)} set by hand, the published bound may not hold.")
         if self.rounds > (self.problem.horizon or math.inf):
             notes.append(
                 f"Play went past the horizon of {self.problem.horizon:,} that the constants are set for."

@@ -9,18 +9,31 @@ from torchbobw.policies.base import Policy
 from torchbobw.policies.decision import Record
 from torchbobw.problem import Problem
 
-_RIDGE = 0.7
-_RIDGE0 = 1.0
+_RIDGE = 0.6  # on the slopes, per feature
+_POOLING = 0.15  # on an arm's distance from the arms' common mean loss, per feature
 _A = 1.0
 _C = 1.0
-_HYPER = 0.05
+_UNREST = 0.2  # how much a moving level widens the bounds
 
 
 class TrackingUCB(Policy):
-    """A LinUCB that needs no tuning and notices change. It has no theorem."""
+    """A LinUCB that has nothing to tune and notices change. It has no theorem.
+
+    It plays argmin_a ⟨x, θ_a⟩ − σ̂ w_a sqrt(1 + log(1 + n w_a² / (Kd))), with w_a = ‖x‖_{V_a⁻¹} and n the rounds
+    in the fit. Unlike ``LinUCB``, it standardises the contexts, estimates the noise σ̂ and the loss of an
+    untried arm, and takes a level that all arms share out of the losses. Rounds that contradict the fit are
+    set aside. If they go on, it starts a new fit, and keeps the old one to return to.
+
+    Args:
+        problem: What the learner may know.
+        replicas: How many independent learners, or None for one without a replica axis.
+        seed: Seeds the draws.
+        exploration: A factor on the confidence bound.
+    """
 
     gram: Tensor
     spare: Tensor
+    ridge: Tensor
     inverse: Tensor
     theta: Tensor
 
@@ -34,74 +47,90 @@ class TrackingUCB(Policy):
     ) -> None:
         super().__init__(problem, replicas=replicas, seed=seed)
         self.exploration = _checks.number("exploration", exploration, closed=True)
-        arms, count = problem.n_arms, len(self.keys)
-        size = 8 * count * arms * (problem.dim + 2) ** 2 * problem.dtype.itemsize
-        what = f"replicas={count} with n_arms={arms} and dim={problem.dim}"
-        _checks.fits(what, size, "use fewer replicas, arms or columns")
-        self.features = _features.whitened(problem, count, 256)
-        dim = self.features.dim
+        self._check_memory(8 * (problem.dim + 2) ** 2)
+        self.features = _features.whitened(problem, len(self.keys), 256)
         self.monitor = Monitor(self.zeros())
+        arms, dim = problem.n_arms, self.features.dim
+        # Sums of uuᵀ over each arm's rounds, where u is the features followed by the loss.
         self.register_buffer("gram", self.zeros(arms, dim + 1, dim + 1))
         self.register_buffer("spare", self.zeros(arms, dim + 1, dim + 1))
+        self.register_buffer("ridge", self.zeros(1, dim, dim))
         self.register_buffer("inverse", self.zeros(arms, dim, dim))
-        self.register_buffer("theta", self.zeros(2, arms, dim))
-        self._fit()
+        self.register_buffer("theta", self.zeros(2, arms, dim))  # of the active fit and the spare
+        self._set_ridge()
+        self._refit()
 
     def distribution(self, x: Tensor) -> Tensor:
         return self._evaluate(x)["probs"].mT
 
     def _evaluate(self, x: Tensor) -> Record:
-        features = self.features
-        rows = features.clip(features.whiten(features.encode(x)))
+        rows, monitor = self._rows(x), self.monitor
         leverage = _linalg.quadratic_form(self.inverse, rows).clamp_(min=0)
         _, _, arms, dim = self.theta.shape
-        share = self.gram[..., 0, 0].sum(1).view(-1, 1, 1) / (arms * dim)
-        bonus = (leverage * share).add_(1).log_().mul_(_C).add_(_A).mul_(leverage).sqrt_()
-        scale = self.monitor.noise.sqrt().unsqueeze(2) * -self.exploration
-        return {"probs": _linalg.lowest(_linalg.product(self.theta[:, 0], rows).addcmul_(bonus, scale))}
+        even = _age(self.gram).view(-1, 1, 1) / (arms * dim)  # 1/leverage, had all arms been played alike
+        bound = (leverage * even).add_(1).log_().mul_(_C).add_(_A).mul_(leverage).sqrt_()
+        noise = (monitor.noise + _UNREST * monitor.errors[:, :1]).sqrt().unsqueeze(2)
+        scores = _linalg.product(self.theta[:, 0], rows).addcmul_(bound, noise, value=-self.exploration)
+        return {"probs": _linalg.lowest(scores)}
 
     def learn(self, x: Tensor, action: Tensor, loss: Tensor, propensity: Tensor) -> None:
-        features = self.features
-        if (change := features.observe(x)) is not None:
+        if (change := self.features.observe(x)) is not None:
             self._change_basis(change)
-        rows = features.clip(features.whiten(features.encode(x)))
         low, high = self.problem.loss_range
-        loss = (loss - (low + high) / 2) * (2 / (high - low))
+        rows, loss = self._rows(x), (loss - (low + high) / 2) * (2 / (high - low))
         played = _linalg.one_hot(action, self.problem.n_arms, loss.dtype)
-        every = torch.bmm(self.theta.flatten(1, 2), rows).unflatten(1, (2, -1))
-        predicted = (every * played.unsqueeze(1)).sum(2)
+        every_arm = torch.bmm(self.theta.flatten(1, 2), rows).unflatten(1, (2, -1))
+        predicted = (every_arm * played.unsqueeze(1)).sum(2)
         leverage = (_linalg.quadratic_form(self.inverse, rows) * played).sum(1).clamp_(min=0)
-        level, weight, restart, switch = self.monitor(predicted, loss, leverage, self.rounds)
-        shelve = switch | (restart & (self.gram[..., 0, 0].sum(1) > self.spare[..., 0, 0].sum(1)))
-        self.theta[:, 1] = torch.where(shelve[:, None, None], self.theta[:, 0], self.theta[:, 1])
+        ages = torch.stack([_age(self.gram), _age(self.spare)], 1)
+        level, weight, restart, switch = self.monitor(predicted, loss, leverage, ages, self.rounds)
+
+        shelve = switch | (restart & (ages[:, 0] > ages[:, 1]))
         shelve, restart, switch = (flag.view(-1, 1, 1, 1) for flag in (shelve, restart, switch))
         active = torch.where(switch, self.spare, self.gram).masked_fill_(restart, 0)
         self.spare.copy_(torch.where(shelve, self.gram, self.spare))
-        weight = weight.masked_fill(shelve.view(-1, 1) | restart.view(-1, 1), 0)
+        self.theta[:, 1:] = torch.where(shelve, self.theta[:, :1], self.theta[:, 1:])
         rows = torch.cat([rows, (loss - level).unsqueeze(1)], 1)
-        torch.add(active, _linalg.weighted_gram(rows, played * weight.unsqueeze(1)), out=self.gram)
-        self._fit()
+        self.gram.copy_(active.add_(_linalg.weighted_gram(rows, played * weight.unsqueeze(1))))
+        self._refit()
 
-    def _fit(self) -> None:
-        gram = self.gram[..., :-1, :-1].clone()
-        diagonal = gram.diagonal(dim1=2, dim2=3)
-        diagonal.mul_(1 + 1e-5)
-        diagonal[..., 0] += _RIDGE0
-        diagonal[..., 1:] += _RIDGE * gram.shape[2]
-        inverse = torch.linalg.inv_ex(gram).inverse
-        theta = (inverse * self.gram[..., -1:, :-1]).sum(3)
-        pull = inverse[..., 0] * _RIDGE0
-        prior = theta[..., :1].sum(1, keepdim=True) / ((1 - pull[..., :1]).sum(1, keepdim=True) + _HYPER)
-        self.theta[:, 0] = theta.addcmul_(pull, prior)
+    def _rows(self, x: Tensor) -> Tensor:
+        features = self.features
+        return features.clip(features.whiten(features.encode(x)))
+
+    def _set_ridge(self) -> None:
+        """A ridge on standardised columns, eased where they are nearly collinear."""
+        dim, variances = self.features.dim, self.features.principal_variances()
+        self.ridge[..., 0, 0] = 1 + _POOLING * dim
+        if dim > 1:
+            mean = variances.diagonal(dim1=1, dim2=2).mean(1).clamp(min=1e-6).view(-1, 1, 1)
+            prior = variances / mean + 0.05 * _linalg.identity(dim - 1, variances)
+            self.ridge[:, 0, 1:, 1:] = _RIDGE * dim * torch.linalg.inv_ex(prior).inverse
+
+    def _refit(self) -> None:
+        inverse, self.theta[:, 0] = self._solve(self.gram)
         self.inverse.copy_(inverse)
+
+    def _solve(self, gram: Tensor) -> tuple[Tensor, Tensor]:
+        """V⁻¹ and θ for each arm, with the intercepts shrunk towards their empirical Bayes mean."""
+        matrix = gram[..., :-1, :-1] + self.ridge
+        matrix.diagonal(dim1=2, dim2=3).mul_(1 + 1e-5)  # outgrows the rounding of long float32 sums
+        inverse = torch.linalg.inv_ex(matrix).inverse.mT
+        theta = (inverse * gram[..., :-1, -1:]).sum(2)
+        pull = inverse[:, :, 0] * self.ridge[..., 0, :1]
+        common = theta[..., :1].sum(1, keepdim=True) / ((1 - pull[..., :1]).sum(1, keepdim=True) + 0.05)
+        return inverse, theta.addcmul_(pull, common)
 
     def _change_basis(self, change: Tensor) -> None:
         whole = torch.nn.functional.pad(change, (0, 1, 0, 1)).unsqueeze(1)
         whole[..., -1, -1] = 1
-        for gram in (self.spare, self.gram):
+        for gram in (self.gram, self.spare):
             gram.copy_(whole @ gram @ whole.mT)
-        self.gram, self.spare = self.spare, self.gram
-        self._fit()
-        self.theta[:, 1] = self.theta[:, 0]
-        self.gram, self.spare = self.spare, self.gram
-        self._fit()
+        self._set_ridge()
+        self.theta[:, 1] = self._solve(self.spare)[1]
+        self._refit()
+
+
+def _age(gram: Tensor) -> Tensor:
+    """The weight of all the rounds in a fit, ``[R]``: the first feature is the constant 1."""
+    return gram[..., 0, 0].sum(1)

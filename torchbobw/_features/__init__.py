@@ -1,0 +1,19 @@
+"""The coordinates that a policy learns in, and its knowledge of the context distribution.
+
+Contexts come in as ``[R or 1, N, d]`` and features go out as ``[R or 1, D, N]``: with rows on the last axis,
+sums over arms and features vectorise well.
+"""
+
+from torchbobw._features.base import Features
+from torchbobw._features.pool import PoolFeatures
+from torchbobw._features.stream import StreamFeatures
+from torchbobw.problem import Problem
+
+__all__ = ["Features", "PoolFeatures", "StreamFeatures", "whitened"]
+
+
+def whitened(problem: Problem, replicas: int, n_rows: int) -> Features:
+    """Whitened features with an intercept: from the pool if there is one, else from the stream."""
+    if problem.contexts is None:
+        return StreamFeatures(problem, replicas, n_rows)
+    return PoolFeatures(problem.contexts, whiten=True)

@@ -1,0 +1,55 @@
+"""The interface of features."""
+
+from torch import Tensor
+
+from torchbobw._component import Counting
+
+
+class Features(Counting):
+    """A linear map of contexts to ``dim`` features, and rows that stand for their distribution.
+
+    Attributes:
+        radius: A bound on the features' norm.
+        lambda_min: The smallest eigenvalue of their second moment Σ.
+        n_rows: The most rows that ``rows`` gives.
+        covariance: Σ, ``[dim, dim]``.
+    """
+
+    covariance: Tensor
+    dim: int
+    radius: float
+    lambda_min: float
+    n_rows: int
+
+    def encode(self, x: Tensor) -> Tensor:
+        """Features in which a cumulative estimate keeps its meaning for ever."""
+        raise NotImplementedError
+
+    def rows(self, limit: int | None, t: int) -> Tensor | None:
+        """Up to ``limit`` contexts to average over after t rounds, or None if none is known."""
+        raise NotImplementedError
+
+    def is_exact(self, limit: int | None) -> bool:
+        """Whether ``rows(limit, t)`` is the whole distribution."""
+        return False
+
+    def whiten(self, features: Tensor) -> Tensor:
+        """Encoded features in the well-conditioned basis of the moment."""
+        return features
+
+    def clip(self, features: Tensor) -> Tensor:
+        """Whitened features drawn in to ``radius``, so that one stray context cannot outweigh the rest."""
+        limit = (self.radius * (1 + 1e-6)) ** 2
+        return features * (features * features).sum(1, keepdim=True).div_(limit).clamp_(min=1).rsqrt_()
+
+    def unwhiten(self, theta: Tensor) -> Tensor:
+        """Parameters ``[R, D, N]`` for whitened features, as parameters for encoded ones."""
+        return theta
+
+    def principal_variances(self) -> Tensor:
+        """The columns' correlation matrix in the whitened basis, less the intercept: ``[R or 1, D−1, D−1]``."""
+        raise NotImplementedError
+
+    def observe(self, x: Tensor) -> Tensor | None:
+        """Learn from contexts. If the whitened basis moved, return the matrix from the old to the new."""
+        return None
