@@ -2,7 +2,8 @@
 
     python scripts/theory.py --out runs/theory
 
-Every point is a fresh run. Runs are kept in the output folder, so a second call only draws.
+Every point is a fresh run. Runs are kept in the output folder, so a second call only draws: delete its
+cells/ after changing a policy or a world.
 """
 
 import argparse
@@ -16,7 +17,7 @@ import matplotlib
 import numpy as np
 import torch
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullLocator
+from matplotlib.ticker import NullFormatter, NullLocator
 
 import torchbobw as tb
 from torchbobw import _storage
@@ -137,6 +138,7 @@ class Bench:
     def save(self, figure, name):
         handles = {}
         for axes in figure.axes:
+            axes.yaxis.set_minor_formatter(NullFormatter())
             handles |= {
                 label: handle for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
             }
@@ -212,7 +214,7 @@ def against_gap_and_budget(bench, policies, name):
         # A corrupted round moves the regret by at most twice its cost, so the inequality's C is twice ours.
         runs = [*narrow, *corrupted, *bench.over_horizons(policy, "Stochastic", "default")]
         floor = np.array([(run["gap"] * run["misplays"] - 2 * run["corruption"]).mean() for run in runs])
-        bounding.plot(floor[floor > 0], means(runs)[floor > 0], **line(index) | {"linestyle": "none"})
+        bounding.plot(floor[floor > 0], means(runs)[floor > 0], **line(index, linestyle="none"))
         held = f"{(means(runs) >= floor).sum()} of {len(runs)}"
         fit = slope(gaps[-3:], means(narrow)[-3:])
         rows.append([policy, fit, *(f"{value:,.0f}" for value in means(corrupted)), held])
@@ -240,7 +242,7 @@ def against_bound(bench):
             plot(axes, horizons, runs, 0, "measured regret")
             axes.plot(horizons, means(runs, "bound"), color="black", lw=2, label="the lemma's bound")
             for index, (term, label) in zip((1, 2, 4), terms.items(), strict=True):
-                axes.plot(horizons, means(runs, term), label=label, lw=1, **line(index) | {"markersize": 3})
+                axes.plot(horizons, means(runs, term), label=label, lw=1, **line(index, markersize=3))
             axes.set(title=f"{world}, {SIZES[instance]}", xscale="log", yscale="log", xlabel="Horizon T")
             last = [f"{runs[-1][name].mean():,.0f}" for name in ("regret", "bound", *terms)]
             rows.append([SIZES[instance], world, *last, f"{max(means(runs) / means(runs, 'bound')):.2f}"])

@@ -95,6 +95,13 @@ def test_an_off_scale_policy_leaves_the_panel_and_says_where_it_ends():
     assert [text.get_text() for text in axes.texts] == ["↑ 5,000"]
 
 
+def test_notes_that_differ_only_in_figures_are_printed_once(tmp_path, no_figures):
+    worlds = {"c": spec("Corrupted", budget={"grid": [2, 4, 8, 16]}, **SMALL)}
+    result = tb.compare(study(envs=worlds), tmp_path)
+    assert len(result.notes) == result.report.read_text().count("corruption budget") == 4
+    assert str(result).count("corruption budget") == 1
+
+
 def test_each_pair_has_a_tensorboard_run(done):
     assert len(list(done.out.glob("tensorboard/*/*"))) == 6
     events = EventAccumulator(str(done.out / "tensorboard" / "rough" / "uniform")).Reload()

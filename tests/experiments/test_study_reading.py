@@ -107,7 +107,7 @@ def test_bad_arguments_are_refused(tmp_path):
     with pytest.raises(ValueError, match="workers must be"):
         tb.compare(study(), tmp_path / "out", workers=-1)
     with pytest.raises(ValueError, match="not both"):
-        tb.compare(study(), tmp_path / "out", workers=1, scheduler="tcp://127.0.0.1:8786")
+        tb.compare(study(), tmp_path / "out", workers=1, scheduler="")
     assert not (tmp_path / "out").exists()
 
 

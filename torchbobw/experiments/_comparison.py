@@ -30,7 +30,8 @@ class Comparison:
     computed: int
     reused: int
     out: Path
-    _table: str = field(default="", kw_only=True)
+    _table: str = field(kw_only=True)
+    _brief_notes: list[str] = field(kw_only=True)
 
     @property
     def report(self) -> Path:
@@ -38,7 +39,9 @@ class Comparison:
         return self.out / "report.html"
 
     def __repr__(self) -> str:
-        remarks = [f"Note: {note}" for note in self.notes] + [f"FAILED: {line}" for line in self.failures]
+        remarks = [f"Note: {note}" for note in self._brief_notes] + [
+            f"FAILED: {line}" for line in self.failures
+        ]
         ending = [
             f"Cells: {self.computed} run, {self.reused} reused, {len(self.failures)} failed",
             f"Report: {self.report}",

@@ -154,4 +154,5 @@ def _conclude(study: Study, outcomes: dict[Cell, Outcome], folder: Folder, reuse
         reused=reused,
         out=folder.path,
         _table=_report.text(study, table),
+        _brief_notes=_report.notes(runs, brief=True),
     )

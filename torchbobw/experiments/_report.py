@@ -2,6 +2,7 @@
 
 import base64
 import math
+import re
 from dataclasses import dataclass
 from importlib.resources import files
 from typing import Any
@@ -65,13 +66,20 @@ def protocol(study: Study) -> str:
     return f"{each('rounds')} rounds, {replicas}, seed {each('seed')}, batch size {each('batch_size')}"
 
 
-def notes(runs: Runs) -> list[str]:
-    """Each note once, with the cells that it is about, named as briefly as possible."""
+def notes(runs: Runs, brief: bool = False) -> list[str]:
+    """Each note once, with the cells it is about. If ``brief``, one stands for many like it."""
     about: dict[str, list[Cell]] = {}
     for cell, outcome in runs.items():
         for note in outcome["notes"]:
             about.setdefault(note, []).append(cell)
-    return [f"{_whose(cells, runs)}: {note}" for note, cells in about.items()]
+    lines = []
+    for alike in grouped(about, lambda note: re.sub(r"\d[\d,.]*", "", note)).values():
+        if brief and len(alike) > 3:
+            more = f"({len(alike) - 1} more like this are in the report.)"
+            lines.append(f"{_whose(about[alike[0]], runs)}: {alike[0]} {more}")
+        else:
+            lines += [f"{_whose(about[note], runs)}: {note}" for note in alike]
+    return lines
 
 
 def _whose(cells: list[Cell], runs: Runs) -> str:
