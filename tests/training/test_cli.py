@@ -199,7 +199,7 @@ def test_compare(cli):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGTERM")
 def test_the_command_stops_on_sigterm_and_resumes_from_out_alone(cli):
-    line = "run --policy LinUCB --env Adaptive --rounds 1500 --batch_size 1 --replicas 2 --out"
+    line = "run --policy LinUCB --env Adaptive --rounds 600 --batch_size 1 --replicas 2 --out"
     command = [sys.executable, "-m", "torchbobw", *line.split(), "cut"]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
         while not list(Path().glob("cut/events*")) and process.poll() is None:

@@ -3,12 +3,14 @@ import os
 import shutil
 import signal
 import sys
+from pathlib import Path
 
 import pytest
 import torch
 from run_support import After, assert_identical, assert_same_folder, interrupt_after, pair, scalars
 
 import torchbobw as tb
+from torchbobw.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore:γ_t")
 
@@ -187,6 +189,19 @@ def test_two_runs_cannot_share_a_folder(tmp_path):
     assert tried and len(scalars(tmp_path)["loss/mean"]) == 6
 
 
+def test_a_version_1_run_still_loads_and_resumes(tmp_path):
+    """The fixture is a real run of 40 rounds, stopped after 20. It must never be made again."""
+    shutil.copytree(Path(__file__).parent / "version1", tmp_path / "old")
+    assert torch.load(tmp_path / "old" / "checkpoint.pt", weights_only=True)["version"] == 1
+    policy = tb.load(tmp_path / "old" / "checkpoint.pt")
+    assert (type(policy), policy.rounds, policy.replicas) == (tb.BoBWRealFTRL, 20, 2)
+    assert main(["run", "--config", f"{tmp_path}/old/config.yaml", "--out", f"{tmp_path}/new"]) == 0
+    assert main(["run", "--resume", "--out", f"{tmp_path}/old"]) == 0
+    old, new = (scalars(tmp_path / name) for name in ("old", "new"))
+    for tag in ("regret/cumulative", "loss/mean", "policy/beta", "policy/entropy"):
+        torch.testing.assert_close(old[tag], new[tag], rtol=1e-5, atol=1e-6)
+
+
 def edit(change):
     def damage(path):
         content = torch.load(path, weights_only=True)
@@ -200,6 +215,8 @@ def edit(change):
     ("damage", "message"),
     [
         (lambda path: path.write_bytes(path.read_bytes()[:999]), "truncated"),
+        (lambda path: path.write_bytes(path.read_bytes().replace(b"\n", b"\r\n")), "damaged"),
+        (lambda path: path.write_bytes(b""), "truncated"),
         (lambda path: torch.save({"weights": torch.zeros(2)}, path), "not a torchbobw checkpoint"),
         (lambda path: tb.load(path).save(path), "not a run's checkpoint"),
         (edit(lambda content: content.update(version=99)), "newer"),

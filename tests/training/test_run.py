@@ -54,6 +54,14 @@ def test_run_agrees_with_a_plain_loop(batch_size):
     close(policy.state_dict(), twin.state_dict())
 
 
+@pytest.mark.parametrize("world", [tb.envs.Adaptive, tb.envs.Corrupted, tb.envs.Phased])
+def test_log_points_change_no_decision(world):
+    (first, env), (second, _) = pair(world=world, rounds=30), pair(world=world, rounds=30)
+    few, many = (tb.run(p, env, log_points=n, progress=False) for p, n in ((first, 1), (second, 9)))
+    assert_identical(first.state_dict(), second.state_dict())
+    torch.testing.assert_close(few.regret, many.regret)
+
+
 def test_beta_is_that_of_the_policy_which_acted():
     policy, env = pair(rounds=5)
     first = policy.diagnostics(copy.deepcopy(policy).act(torch.ones(3, 8)))["policy/beta"].clone()
@@ -169,6 +177,15 @@ def test_bad_probabilities_stop_the_run(row):
     with pytest.raises(ValueError, match="by round 3, Faulty gave probabilities"):
         tb.run(policy, env, callbacks=[After(2, lambda *_: setattr(policy, "row", row))], progress=False)
     assert policy.check_inputs
+
+
+def test_a_policys_own_diagnostics_are_logged():
+    policy, env = pair(Faulty, rounds=2)
+    policy.diagnostics = lambda decision: {"mine/first": decision.probs[:, 0, 0]}
+    assert tb.run(policy, env, progress=False).curves["mine/first"].eq(0.2).all()
+    policy.diagnostics = lambda decision: {"mine/first": 0.2}
+    with pytest.raises(ValueError, match="one value per replica, and 'mine/first'"):
+        tb.run(policy, env, progress=False)
 
 
 class Reads(TorchDispatchMode):

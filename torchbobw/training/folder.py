@@ -106,7 +106,7 @@ class Folder(Callback):
         )
 
     def write_summary(self, summary: dict[str, Any]) -> None:
-        _storage.write_text(self.path / SUMMARY, json.dumps(summary, indent=2, ensure_ascii=False) + "\n")
+        _storage.write_text(self.path / SUMMARY, json.dumps(summary, indent=2, default=_plain) + "\n")
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self.logger.log_text("config", self._config)
@@ -129,6 +129,11 @@ class Folder(Callback):
                 if trainer.is_global_zero:
                     self._write(module)
         self._saved, self._due = module.played, time.monotonic() + self._seconds
+
+
+def _plain(value: Any) -> Any:
+    """A user's world may put tensors or NumPy numbers in its summary."""
+    return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
 def _parts(module: BanditModule) -> dict[str, Any]:

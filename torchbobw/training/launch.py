@@ -7,7 +7,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -46,8 +46,8 @@ def choose(accelerator: str | None, devices: int, home: torch.device) -> tuple[s
 @contextmanager
 def trainer_on(accelerator: str, devices: list[int] | int, **options: Any) -> Iterator[Trainer]:
     """A Trainer for one epoch. Afterwards the process is as it was found, and no worker is left."""
-    with _untouched(), tempfile.TemporaryDirectory(prefix="torchbobw-") as scratch:
-        several = isinstance(devices, int) and devices > 1
+    several = isinstance(devices, int) and devices > 1
+    with _untouched(), tempfile.TemporaryDirectory() if several else nullcontext("") as scratch:
         trainer = Trainer(
             accelerator=accelerator,
             devices=devices,

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchbobw import _checks
 from torchbobw.envs import Env
-from torchbobw.policies import Policy
+from torchbobw.policies import Decision, Policy
 from torchbobw.training import settings, sharding
 from torchbobw.training.batching import Plan, Step
 from torchbobw.training.history import History, Tally
@@ -194,10 +194,7 @@ class BanditModule(LightningModule):
                 losses.append(respond(span, offset, actions[-1]))
                 offset += size
                 if step.logged and step.start + offset == step.stop:
-                    # Copies, since the update may change β and the like in place.
-                    curves = {
-                        tag: value.detach().clone() for tag, value in policy.diagnostics(decision).items()
-                    }
+                    curves = _diagnostics(policy, decision)
                 policy.update(decision, losses[-1][0] if single else losses[-1])
         finally:
             policy.check_inputs = checking
@@ -265,6 +262,15 @@ class _Counter(torch.optim.Optimizer):
 
     def step(self, closure: Any = None) -> Any:
         return None if closure is None else closure()
+
+
+def _diagnostics(policy: Policy, decision: Decision) -> dict[str, Tensor]:
+    """Copies, since the update may change β and the like in place."""
+    values = policy.diagnostics(decision)
+    for tag, value in values.items():
+        if getattr(value, "shape", None) != (policy.replicas or 1,):
+            raise ValueError(f"diagnostics must give a tensor with one value per replica, and {tag!r} is not")
+    return {tag: value.detach().clone() for tag, value in values.items()}
 
 
 def _check_match(policy: Policy, env: Env) -> None:

@@ -113,13 +113,21 @@ def check_same(stored: Any, current: dict[str, str], source: str, any_seed: bool
     remedy = "resume with the same settings, or start a new run"
     for name in sorted(stored, key=lambda name: (name == "data", name != "seed")):
         old, new = stored[name], current.get(name, "the default")
-        if old == new or (name == "seed" and any_seed):
+        if _value(old) == _value(new) or (name == "seed" and any_seed):
             continue
         if name == "data":
             raise ValueError(
                 f"{source} was made on other data: the table, world or problem has changed since"
             )
         raise ValueError(f"{source} was made with {name} = {old}, not {new}: {remedy}")
+
+
+def _value(text: str) -> Any:
+    """What a setting's text stands for, so that 1 equals 1.0."""
+    try:
+        return json.loads(text)
+    except ValueError:  # a class's name, or the hash
+        return text
 
 
 def label(part: Any) -> str:
