@@ -37,7 +37,7 @@ WORLDS = {
 LABELS = {"agaricus-lepiota.data": "first", "letter-recognition.data": "first"}  # elsewhere the default
 # The best cells of: --tune-vw --seed-offset 0 --instances 3 --data FOLDER
 VW_OPTIONS = {"worlds": "-l 0.5 --gamma_scale 10", "tables": "-l 0.5 --gamma_scale 10"}
-VW_GRID = list(product((0.02, 0.1, 0.5), (10, 100, 1000)))
+VW_GRID = list(product((0.1, 0.5, 2, 8), (10, 100)))
 
 
 class Entry(NamedTuple):
