@@ -1,14 +1,18 @@
 """What makes a cell count as changed, and what does not."""
 
 import importlib
+import math
 import sys
+from collections import deque
 
 import pandas as pd
 import pytest
+import torch
 from study_parts import SMALL, spec, study
 
 import torchbobw as tb
 from torchbobw.experiments import _cells, _study
+from torchbobw.experiments._fingerprint import Fingerprint
 
 SOURCE = """
 import torchbobw as tb
@@ -59,6 +63,21 @@ def test_a_table_counts_by_its_content_and_is_found_beside_the_study(tmp_path):
         return _cells.plan(_study.read(path))[0].key
 
     assert table_key("one", 2.5) == table_key("moved", 2.5) != table_key("one", 3.5)
+
+
+def test_a_ready_world_counts_as_it_now_is():
+    env = tb.envs.Stochastic(**SMALL)
+    keys = [key(envs={"e": env})]
+    env.noise = 0.1
+    keys.append(key(envs={"e": env}))
+    env.losses[0, 0] += 0.01
+    assert len({*keys, key(envs={"e": env})}) == 3
+
+
+def test_unlike_values_have_unlike_digests():
+    values = [math.log2, math.log10, torch.sqrt, torch.square, deque([1]), deque([2]), [1, [2]], [[1], 2]]
+    values += ["1", 1, None, torch.zeros(2, 3), torch.zeros(3, 2), torch.tensor(True), {"a": 1}, ["a", 1]]
+    assert len({Fingerprint(value).digest for value in values}) == len(values)
 
 
 def test_a_frame_counts_by_its_content():

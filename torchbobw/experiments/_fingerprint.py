@@ -13,6 +13,7 @@ import pandas as pd
 import torch
 
 from torchbobw._component import Component
+from torchbobw.policies import Policy
 from torchbobw.problem import Problem
 
 _LIBRARIES = {"torchbobw", "torch", "numpy", "lightning", *sys.stdlib_module_names}
@@ -55,8 +56,11 @@ class Fingerprint:
     def _parts(self, value: Any) -> list[Any]:
         if isinstance(value, Problem):
             return []  # follows from the world
-        if isinstance(value, Component):
+        if isinstance(value, Policy):
             return [type(value), value._arguments()]
+        if isinstance(value, Component):  # it is sent as it is, and may have been changed since it was built
+            numbers = {k: v for k, v in vars(value).items() if isinstance(v, int | float) and k[0] != "_"}
+            return [type(value), value._arguments(), numbers, *value.parameters(), *value.buffers()]
         if isinstance(value, dict | types.MappingProxyType):
             return [b"dict", *(part for item in value.items() for part in item)]
         if isinstance(value, list | tuple):
@@ -64,7 +68,11 @@ class Fingerprint:
         if isinstance(value, set | frozenset):
             return [b"set", *sorted(value, key=repr)]
         if isinstance(value, torch.Tensor):
-            return [str(value.dtype), value.detach().cpu().double().numpy()]
+            return [
+                str(value.dtype),
+                tuple(value.shape),
+                value.detach().cpu().contiguous().flatten().view(torch.uint8).numpy(),
+            ]
         if isinstance(value, np.ndarray):
             content = value.tolist() if value.dtype.hasobject else hashlib.sha256(value.tobytes()).digest()
             return [str(value.dtype), value.shape, content]
@@ -81,9 +89,12 @@ class Fingerprint:
         if callable(value) and hasattr(value, "__wrapped__"):  # static and class methods, caches
             return [value.__wrapped__]
         try:
-            return list(value.__reduce_ex__(4)[:3])
+            recipe = value.__reduce_ex__(4)
         except Exception:  # what cannot be pickled cannot reach a worker either
             return [type(value)]
+        if isinstance(recipe, str):  # a function written in C
+            return [getattr(value, "__module__", None), recipe]
+        return [*recipe[:3], *(list(items or ()) for items in recipe[3:5])]
 
     def _definition(self, value: Any) -> None:
         module = value.__name__ if isinstance(value, types.ModuleType) else str(value.__module__)
