@@ -17,7 +17,7 @@ class ImplicitExploration(Estimator):
     which for centred losses means "as good as what is being played", so the arm is tried again.
 
     Args:
-        epsilon: ε. By default it grows with the dimension.
+        epsilon: ε. By default 0.1 + 0.015d, up to 1.5.
         max_rows: Σ_{t,a} is summed over at most this many contexts, new ones at each step.
     """
 
@@ -28,7 +28,7 @@ class ImplicitExploration(Estimator):
 
     def setup(self, setting: Setting) -> None:
         super().setup(setting)
-        self._epsilon = self.epsilon or min(1.0, 0.02 * setting.dim)
+        self._epsilon = self.epsilon or min(1.5, 0.1 + 0.015 * setting.dim)
 
     def forward(self, play: Play) -> Tensor:
         rate = self._epsilon / math.sqrt(play.t)

@@ -10,22 +10,34 @@ from torchbobw._linalg import trailing_means
 _SLOW, _FAST = 0.04, 0.35  # rates of the two filters that follow the level
 _RECENT = 0.1  # rate of the mean of recent squared errors
 _NOISE = 0.003  # rate of the noise variance
-_NOISE0 = 0.05  # its first guess, for losses in [−1, 1]
+_NOISE0 = 0.03  # its first guess, for losses in [−1, 1]
 _STILL = 3.0  # log odds that even a moving level is 0 just now
 _SURPRISE = 2.5  # recent squared errors beyond this many noise variances are not noise
 _SLOPE = 0.15  # a fit is wrong if the losses rise with its predictions by less than this
 _CAP = 3.0  # evidence is in nats: the most that one round can give,
 _DOUBT = 3.0  # enough to set rounds aside,
 _ALARM = 8.0  # and enough to act
+_FADE = 0.4  # while the level moves, old rounds fade as age to this power, so that every arm is tried again
 _PATIENCE = 150.0  # doubtful rounds that a fit outlasts, so that a short burst is ignored
 _YOUTH = 0.15  # or this share of its own rounds, if that is fewer
 
 
 class Verdict(NamedTuple):
-    """For each round, ``[R, B]``: the level to subtract and the weight. For each replica: what to do."""
+    """What to do with a batch.
+
+    Attributes:
+        level: What to subtract from each loss, ``[R, B]``.
+        weight: Each round's weight, ``[R, B]``.
+        keep: The factor on the weight of earlier rounds, ``[R]``.
+        shift: What to add to all the losses in the fit afterwards, ``[R, 1]``.
+        restart: Whether to start a new fit, ``[R]``.
+        switch: Whether to exchange the active fit and the spare, ``[R]``.
+    """
 
     level: Tensor
     weight: Tensor
+    keep: Tensor
+    shift: Tensor
     restart: Tensor
     switch: Tensor
 
@@ -59,7 +71,7 @@ class Monitor(nn.Module):
         self.register_buffer("patience", zeros + _PATIENCE)
 
     def forward(self, predicted: Tensor, loss: Tensor, leverage: Tensor, ages: Tensor, seen: int) -> Verdict:
-        """Take both fits' predictions ``[R, 2, B]`` and numbers of rounds ``[R, 2]``, after ``seen`` rounds."""
+        """Take both fits' predictions ``[R, 2, B]`` and their rounds ``[R, 2]``, after ``seen`` rounds."""
         loss, inflation = loss.unsqueeze(1), 1 + leverage
         residuals = torch.cat([loss - predicted, loss], 1)
         residual = residuals[:, :1]
@@ -89,7 +101,13 @@ class Monitor(nn.Module):
         changed = (restart | switch).unsqueeze(1)
         for state in (self.evidence, self.errors, self.slow, weight):
             state.masked_fill_(changed, 0)
-        return Verdict(level, weight, restart, switch)
+
+        # The fit takes over the level's mean, or a constant error could stay in the level for ever.
+        shift = (level * weight).sum(1, keepdim=True) / (ages[:, :1] + weight.sum(1, keepdim=True) + 1e-6)
+        self.slow.sub_(shift)
+        self.fast[:, :1].sub_(shift)
+        keep = 1 - (self.motion > _ALARM) / (ages[:, 0] + count + 10) * (_FADE * count)
+        return Verdict(level, weight, keep, shift, restart, switch)
 
     def _weigh_evidence(self, errors: Tensor, variance: Tensor, failing: Tensor) -> Tensor:
         """Test the active fit, and the spare against it. Return the rounds in which the first is in doubt."""

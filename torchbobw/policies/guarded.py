@@ -18,10 +18,6 @@ from torchbobw.regularizers import Regularizer
 from torchbobw.schedules import Schedule
 
 _PREFIX = "expert."
-_TRUST = 2.0
-_PACE = 0.3
-_FLOOR = 0.1
-_START = 1.0
 
 
 class Guarded(LinearFTRL):
@@ -29,7 +25,7 @@ class Guarded(LinearFTRL):
 
     Both learn from every round, and FTRL's estimator is told the mixture. With g the estimate of the expert's
     loss less FTRL's, (expert(A|x) − ftrl(A|x)) (ℓ − b) / (π(A|x) + 0.1/√t), the weight is
-    w = sigmoid(2 − Σg / (0.3 sqrt(1 + Σg²))).
+    w = sigmoid(3 − 4 Σg / sqrt(1 + Σg²)).
 
     Args:
         problem: What the learner may know.
@@ -79,12 +75,12 @@ class Guarded(LinearFTRL):
         if len(self.expert.keys) != len(self.keys):
             raise ValueError(f"expert has replicas={self.expert.replicas}, but this policy has {replicas}")
         self.register_buffer("deficit", self.zeros())
-        self.register_buffer("spread", self.zeros() + _START)
+        self.register_buffer("spread", self.zeros() + 1)
 
     @property
     def expert_weight(self) -> Tensor:
         """w, ``[R]``."""
-        return (_TRUST - self.deficit * self.spread.rsqrt() / _PACE).sigmoid()
+        return (3 - 4 * self.deficit * self.spread.rsqrt()).sigmoid()
 
     def _arguments(self) -> dict[str, Any]:
         return {**super()._arguments(), "expert": self.expert}
@@ -103,7 +99,7 @@ class Guarded(LinearFTRL):
         theirs = self.expert._remember(_as_expert(here), there and _as_expert(there), played, position)
         return {
             **super()._remember(here, there, played, position),
-            "lean": lean / (played["propensity"] + _FLOOR / math.sqrt(self.rounds + 1)),
+            "lean": lean / (played["propensity"] + 0.1 / math.sqrt(self.rounds + 1)),
             **_prefixed(theirs),
         }
 

@@ -9,20 +9,20 @@ from torchbobw.policies.base import Policy
 from torchbobw.policies.decision import Record
 from torchbobw.problem import Problem
 
-_RIDGE = 0.6  # on the slopes, per feature
+_RIDGE = 0.45  # on the slopes, per feature
 _POOLING = 0.15  # on an arm's distance from the arms' common mean loss, per feature
-_A = 1.0
-_C = 1.0
-_UNREST = 0.2  # how much a moving level widens the bounds
+_UNREST = 0.1  # how much a moving level widens the bounds
 
 
 class TrackingUCB(Policy):
     """A LinUCB that has nothing to tune and notices change. It has no theorem.
 
-    It plays argmin_a ⟨x, θ_a⟩ − σ̂ w_a sqrt(1 + log(1 + n w_a² / (Kd))), with w_a = ‖x‖_{V_a⁻¹} and n the rounds
-    in the fit. Unlike ``LinUCB``, it standardises the contexts, estimates the noise σ̂ and the loss of an
-    untried arm, and takes a level that all arms share out of the losses. Rounds that contradict the fit are
-    set aside. If they go on, it starts a new fit, and keeps the old one to return to.
+    It plays argmin_a ⟨x, θ_a⟩ − σ̂ w_a sqrt(0.5 + 1.2 log(1 + n w_a² / (Kd))), with w_a = ‖x‖_{V_a⁻¹} and
+    n the rounds in the fit, so only arms that are played less than their share get a logarithmic bound.
+
+    Unlike ``LinUCB``, it standardises the contexts, estimates the noise σ̂ and the loss of an untried arm, and
+    takes a level that all arms share out of the losses. Rounds that contradict the fit are set aside. If they
+    go on, it starts a new fit, and keeps the old one to return to.
 
     Args:
         problem: What the learner may know.
@@ -51,9 +51,9 @@ class TrackingUCB(Policy):
         self.features = _features.whitened(problem, len(self.keys), 256)
         self.monitor = Monitor(self.zeros())
         arms, dim = problem.n_arms, self.features.dim
-        # Sums of uuᵀ over each arm's rounds, where u is the features followed by the loss.
-        self.register_buffer("gram", self.zeros(arms, dim + 1, dim + 1))
-        self.register_buffer("spare", self.zeros(arms, dim + 1, dim + 1))
+        # For each arm, Σxxᵀ with Σxℓ as one more column.
+        self.register_buffer("gram", self.zeros(arms, dim, dim + 1))
+        self.register_buffer("spare", self.zeros(arms, dim, dim + 1))
         self.register_buffer("ridge", self.zeros(1, dim, dim))
         self.register_buffer("inverse", self.zeros(arms, dim, dim))
         self.register_buffer("theta", self.zeros(2, arms, dim))  # of the active fit and the spare
@@ -68,7 +68,7 @@ class TrackingUCB(Policy):
         leverage = _linalg.quadratic_form(self.inverse, rows).clamp_(min=0)
         _, _, arms, dim = self.theta.shape
         even = _age(self.gram).view(-1, 1, 1) / (arms * dim)  # 1/leverage, had all arms been played alike
-        bound = (leverage * even).add_(1).log_().mul_(_C).add_(_A).mul_(leverage).sqrt_()
+        bound = (leverage * even).add_(1).log_().mul_(1.2).add_(0.5).mul_(leverage).sqrt_()
         noise = (monitor.noise + _UNREST * monitor.errors[:, :1]).sqrt().unsqueeze(2)
         scores = _linalg.product(self.theta[:, 0], rows).addcmul_(bound, noise, value=-self.exploration)
         return {"probs": _linalg.lowest(scores)}
@@ -83,16 +83,22 @@ class TrackingUCB(Policy):
         predicted = (every_arm * played.unsqueeze(1)).sum(2)
         leverage = (_linalg.quadratic_form(self.inverse, rows) * played).sum(1).clamp_(min=0)
         ages = torch.stack([_age(self.gram), _age(self.spare)], 1)
-        level, weight, restart, switch = self.monitor(predicted, loss, leverage, ages, self.rounds)
+        verdict = self.monitor(predicted, loss, leverage, ages, self.rounds)
 
-        shelve = switch | (restart & (ages[:, 0] > ages[:, 1]))
-        shelve, restart, switch = (flag.view(-1, 1, 1, 1) for flag in (shelve, restart, switch))
-        active = torch.where(switch, self.spare, self.gram).masked_fill_(restart, 0)
-        self.spare.copy_(torch.where(shelve, self.gram, self.spare))
-        self.theta[:, 1:] = torch.where(shelve, self.theta[:, :1], self.theta[:, 1:])
-        rows = torch.cat([rows, (loss - level).unsqueeze(1)], 1)
-        self.gram.copy_(active.add_(_linalg.weighted_gram(rows, played * weight.unsqueeze(1))))
+        self._change_fits(verdict.restart, verdict.switch, ages[:, 0] > ages[:, 1])
+        rows = torch.cat([rows, (loss - verdict.level).unsqueeze(1)], 1)
+        gram = self.gram.mul_(verdict.keep.view(-1, 1, 1, 1))
+        gram += _linalg.weighted_gram(rows, played * verdict.weight.unsqueeze(1))[:, :, :-1]
+        gram[..., -1] += verdict.shift.unsqueeze(2) * gram[..., 0]
         self._refit()
+
+    def _change_fits(self, restart: Tensor, switch: Tensor, is_older: Tensor) -> None:
+        """Exchange the fits, or start anew and keep the older of the two as the spare."""
+        shelve = (switch | (restart & is_older)).view(-1, 1, 1, 1)
+        active = torch.where(switch.view_as(shelve), self.spare, self.gram)
+        self.spare.copy_(torch.where(shelve, self.gram, self.spare))
+        self.gram.copy_(active.masked_fill_(restart.view_as(shelve), 0))
+        self.theta[:, 1:] = torch.where(shelve, self.theta[:, :1], self.theta[:, 1:])
 
     def _rows(self, x: Tensor) -> Tensor:
         features = self.features
@@ -113,19 +119,19 @@ class TrackingUCB(Policy):
 
     def _solve(self, gram: Tensor) -> tuple[Tensor, Tensor]:
         """V⁻¹ and θ for each arm, with the intercepts shrunk towards their empirical Bayes mean."""
-        matrix = gram[..., :-1, :-1] + self.ridge
+        matrix = gram[..., :-1] + self.ridge
         matrix.diagonal(dim1=2, dim2=3).mul_(1 + 1e-5)  # outgrows the rounding of long float32 sums
         inverse = torch.linalg.inv_ex(matrix).inverse.mT
-        theta = (inverse * gram[..., :-1, -1:]).sum(2)
+        theta = (inverse * gram[..., -1:]).sum(2)
         pull = inverse[:, :, 0] * self.ridge[..., 0, :1]
         common = theta[..., :1].sum(1, keepdim=True) / ((1 - pull[..., :1]).sum(1, keepdim=True) + 0.05)
         return inverse, theta.addcmul_(pull, common)
 
     def _change_basis(self, change: Tensor) -> None:
-        whole = torch.nn.functional.pad(change, (0, 1, 0, 1)).unsqueeze(1)
-        whole[..., -1, -1] = 1
+        change = change.unsqueeze(1)
         for gram in (self.gram, self.spare):
-            gram.copy_(whole @ gram @ whole.mT)
+            gram.copy_(change @ gram)
+            gram[..., :-1] = gram[..., :-1] @ change.mT
         self._set_ridge()
         self.theta[:, 1] = self._solve(self.spare)[1]
         self._refit()

@@ -23,7 +23,7 @@ class StabilityPenalty(Schedule):
         scale: The factor on β_t.
     """
 
-    def __init__(self, scale: float = 0.5) -> None:
+    def __init__(self, scale: float = 0.6) -> None:
         super().__init__()
         self.scale = _checks.number("scale", scale)
 
