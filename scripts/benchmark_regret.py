@@ -35,8 +35,8 @@ WORLDS = {
     "Adaptive": tb.envs.Adaptive,
 }
 LABELS = {"agaricus-lepiota.data": "first", "letter-recognition.data": "first"}  # elsewhere the default
-# The best cells of: --tune-vw --seed-offset 0 --instances 3 --data FOLDER
-VW_OPTIONS = {"worlds": "-l 0.5 --gamma_scale 10", "tables": "-l 0.5 --gamma_scale 10"}
+# The best on both the worlds and the tables, by: --tune-vw --seed-offset 3 --instances 3 --data FOLDER
+VW_OPTIONS = "-l 2 --gamma_scale 10"
 VW_GRID = list(product((0.1, 0.5, 2, 8), (10, 100)))
 
 
@@ -54,9 +54,9 @@ def wabbit(options):
     return Entry("_bench.VowpalWabbit", {"options": options}, 1, baseline=True)
 
 
-def entries(suite):
+def entries():
     known = {f"LinUCB α={alpha}": Entry("LinUCB", {"alpha": alpha}, 1, baseline=True) for alpha in (0.25, 1)}
-    known[VW] = wabbit(VW_OPTIONS[suite])
+    known[VW] = wabbit(VW_OPTIONS)
     for name in ("Guarded", "LinearFTRL"):
         known |= {name: Entry(name, {}), f"{name}, no pool": Entry(name, {}, pool=False)}
     known |= {f"{name}, batch 1": Entry(name, {}, 1) for name in ("Guarded", "LinearFTRL")}
@@ -66,7 +66,7 @@ def entries(suite):
     return known | {"Uniform": Entry("Uniform", {}, baseline=True), f"{VW}, untuned": wabbit("")}
 
 
-DEFAULT = list(entries("worlds"))[:7]
+DEFAULT = list(entries())[:7]
 
 
 def instance(seed):
@@ -110,6 +110,10 @@ def _digest(data):
     return hashlib.sha256(data).hexdigest()[:24]
 
 
+def tables_in(folder):
+    return sorted(file for file in folder.glob("[!.]*") if file.is_file() and file.suffix != ".md")
+
+
 def run_suite(suite, args):
     """{policy: {measure: [instances or tables, worlds, replicas]}}, and the names of the columns."""
     if args.tune_vw:
@@ -117,13 +121,13 @@ def run_suite(suite, args):
             f"{VW} {o}": wabbit(o) for o in (f"-l {rate} --gamma_scale {gamma}" for rate, gamma in VW_GRID)
         }
     else:
-        chosen = {name: entries(suite)[name] for name in (*args.policies, *args.also)} | dict(args.add)
+        chosen = {name: entries()[name] for name in (*args.policies, *args.also)} | dict(args.add)
     if suite == "worlds":
         cases = [instance(args.seed_offset + i) for i in range(args.instances)]
         built = ([make(**case) for make in WORLDS.values()] for case in cases)
         rounds, columns = args.rounds, list(WORLDS)
     else:
-        files = sorted(file for file in args.data.iterdir() if file.is_file() and file.suffix != ".md")
+        files = tables_in(args.data)
         cases = [{"table": file.name, "seed": args.seed_offset} for file in files]
         built = ([tb.envs.Table(file, label=LABELS.get(file.name), seed=args.seed_offset)] for file in files)
         rounds, columns = args.table_rounds, [file.stem for file in files]
@@ -144,7 +148,7 @@ def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    names = {"nargs": "*", "choices": list(entries("worlds")), "metavar": "NAME"}
+    names = {"nargs": "*", "choices": list(entries()), "metavar": "NAME"}
     add = parser.add_argument
     add("--policies", **names, default=DEFAULT, help=f"by default: {'; '.join(DEFAULT)}")
     add(
@@ -174,8 +178,8 @@ def main():
         help="run a grid of Vowpal Wabbit's options in place of the policies",
     )
     args = parser.parse_args()
-    if args.data and not args.data.is_dir():
-        parser.error(f"--data {args.data} is not a folder")
+    if args.data and not tables_in(args.data):
+        parser.error(f"--data {args.data} is not a folder of tables")
     torch.set_num_threads(1)
     package = Path(tb.__file__).parent
     parts = (
@@ -199,7 +203,7 @@ def main():
     for suite, (wanted, size, report) in suites.items():
         if wanted:
             results, columns = run_suite(suite, args)
-            options = "" if args.tune_vw else f", with `{VW_OPTIONS[suite]}`"
+            options = "" if args.tune_vw else f", with `{VW_OPTIONS}`"
             replicas = f"{args.replicas} replicas ({VW}: {args.vw_replicas}{options})"
             print(f"\n## {suite.title()}\n\n{size}, {replicas}.")
             report(results, columns)

@@ -7,6 +7,19 @@ import torch
 from torch import Tensor, nn
 
 
+class _Buffer:
+    """Finds a declared buffer in a fifth of the time that ``nn.Module.__getattr__`` takes."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __get__(self, module: nn.Module | None, owner: type) -> Any:
+        try:
+            return self if module is None else module._buffers[self.name]
+        except KeyError:
+            raise AttributeError(self.name) from None
+
+
 class Component(nn.Module):
     """A module whose constructor arguments are kept, so that a checkpoint can rebuild it.
 
@@ -20,6 +33,12 @@ class Component(nn.Module):
         self = super().__new__(cls)
         self.__dict__["_call"] = (args, kwargs)
         return self
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name, hint in inspect.get_annotations(cls).items():
+            if hint in (Tensor, Tensor | None) and not hasattr(cls, name):
+                setattr(cls, name, _Buffer(name))
 
     def _arguments(self) -> dict[str, Any]:
         """The constructor's arguments by name, defaults included."""
@@ -44,7 +63,8 @@ class Counting(Component):
         self._counts = counts
 
     def get_extra_state(self) -> Tensor:
-        return torch.tensor(list(self._counts.values()), dtype=torch.long, device=next(self.buffers()).device)
+        device = next((buffer.device for buffer in self.buffers()), None)
+        return torch.tensor(list(self._counts.values()), dtype=torch.long, device=device)
 
     def set_extra_state(self, state: Tensor) -> None:
         self._counts = dict(zip(self._counts, state.tolist(), strict=True))

@@ -46,6 +46,25 @@ def quadratic_form(matrices: Tensor, rows: Tensor) -> Tensor:
     return (product(matrices.flatten(1, 2), rows).unflatten(1, (arms, dim)) * rows[:, None]).sum(2)
 
 
+def inverse(matrices: Tensor) -> Tensor:
+    """The inverse of positive definite matrices ``[..., D, D]``."""
+    dim = matrices.shape[-1]
+    if dim > 16 or matrices.numel() < 128 * dim * dim or not matrices.is_cpu:
+        return torch.linalg.inv_ex(matrices).inverse.mT
+    # LAPACK takes small matrices one at a time. Sweeping all at once (Goodnight, 1979) is 3 times faster.
+    work = matrices.reshape(-1, dim * dim).T.contiguous()
+    scale = work[:: dim + 1].rsqrt()
+    scale = scale[:, None] * scale
+    work = work.view(dim, dim, -1).mul_(scale)
+    pivots, eps = work.diagonal().T, torch.finfo(work.dtype).eps
+    for row, pivot, unit in zip(work, pivots, identity(dim, work)[..., None], strict=True):
+        # With pivots of at most 1, this one update also sets the pivot's row and column without cancellation.
+        row = row - unit
+        work.addcmul_(row.unsqueeze(1), row / pivot.clamp(min=eps), value=-1)
+        pivot.sub_(2)
+    return work.mul_(scale).view(dim * dim, -1).T.neg().contiguous().view(matrices.shape)
+
+
 def guarded_inverse(sigma: Tensor) -> Tensor:
     """The inverse of positive semi-definite matrices, kept finite by a ridge the size of their rounding."""
     eps = 4 * torch.finfo(sigma.dtype).eps
@@ -63,8 +82,9 @@ def lowest(scores: Tensor) -> Tensor:
     """All the probability on the lowest score along axis 1, shared equally among ties."""
     best = scores.amin(1, keepdim=True)
     # Equal arms can differ in the last bits, by their place in a matrix product.
-    tied = (scores <= best + best.abs() * (4 * torch.finfo(scores.dtype).eps)).to(scores.dtype)
-    return tied / tied.sum(1, keepdim=True)
+    limit = best.add_(best.abs(), alpha=4 * torch.finfo(scores.dtype).eps)
+    tied = torch.le(scores, limit, out=torch.empty_like(scores))
+    return tied.div_(tied.sum(1, keepdim=True))
 
 
 def identity(dim: int, like: Tensor) -> Tensor:

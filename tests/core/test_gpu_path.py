@@ -67,7 +67,7 @@ def test_a_round_needs_no_float64_and_only_resampling_waits(build):
 
 
 def test_input_checks_wait_once_for_the_contexts_and_once_for_the_loss():
-    policy, x = tb.Guarded(WORLD.problem(), seed=0), torch.tensor(WORLD.pool[0])
+    policy, x = tb.Guarded(tb.Problem(3, dim=40), seed=0), torch.zeros(40)
     with Operations() as seen:
         policy.update(policy.act(x), x[0])
     assert seen.waits == ["_local_scalar_dense"] * 2

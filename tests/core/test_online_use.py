@@ -256,9 +256,8 @@ policy.save(pathlib.Path(sys.argv[1], "policy.pt"))
 tb.testing.check_policy(tb.LinUCB, skip="device")
 print(*{name.partition(".")[0] for name in sys.modules})
 """
-    done = subprocess.run(
-        [sys.executable, "-c", script, tmp_path], capture_output=True, text=True, check=True
-    )
+    done = subprocess.run([sys.executable, "-c", script, tmp_path], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
     heavy = {"lightning", "pandas", "sklearn", "matplotlib", "scipy", "tensorboard", "pytest"}
     assert "torch" in done.stdout.split() and not heavy & set(done.stdout.split())
     policy.update(decision, 0.5)
@@ -273,11 +272,25 @@ def test_a_decision_of_a_look_alike_with_an_equal_seed_is_refused():
         [tb.Guarded(WORLD.problem(), expert=expert, seed=0) for expert in (tb.LinUCB, tb.SquareCB)],
     ]
     for first, second in pairs:
+        second.load_state_dict(state(second))
         with pytest.raises(ValueError, match="another policy"):
             second.update(first.act(X[0]), 0.0)
 
 
+def test_a_twin_takes_a_decision_only_once_it_is_restored_from_its_maker():
+    maker, twin = (tb.LinearFTRL(WORLD.problem(), seed=0) for _ in range(2))
+    saved, decision = state(maker), maker.act(X[0])
+    with pytest.raises(ValueError, match="another policy"):
+        twin.update(decision, 0.5)
+    twin.load_state_dict(saved)
+    for policy in (maker, twin):
+        policy.update(decision, 0.5)
+    assert_same(twin.probs(X), maker.probs(X))
+
+
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_half_precision_is_refused(dtype):
+    policy = trained(tb.Guarded)
     with pytest.raises(ValueError, match="float"):
-        trained(tb.Guarded).to(dtype).act(X[0])
+        policy.to(dtype)
+    assert_same(state(policy), state(trained(tb.Guarded)))

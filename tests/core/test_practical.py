@@ -42,10 +42,29 @@ def awkward(pool):
 
 
 @practical
-def test_with_a_pool_redundant_and_mixed_columns_change_nothing(cls):
-    expected = trace(cls, WORLD.pool, True)
-    for pool in (awkward(WORLD.pool), WORLD.pool @ np.random.default_rng(0).normal(size=(3, 3))):
-        torch.testing.assert_close(trace(cls, pool, True), expected, rtol=0, atol=1e-6)
+def test_with_a_pool_constant_columns_change_nothing(cls):
+    padded = np.pad(WORLD.pool, [(0, 0), (1, 1)], constant_values=(0.1, 0))
+    torch.testing.assert_close(trace(cls, padded, True), trace(cls, WORLD.pool, True), rtol=0, atol=1e-6)
+
+
+REMIXED = [awkward(WORLD.pool), WORLD.pool @ np.random.default_rng(0).normal(size=(3, 3))]
+
+
+@pytest.mark.parametrize("pool", REMIXED)
+def test_redundant_and_mixed_columns_change_nothing_for_linear_ftrl(pool):
+    expected = trace(tb.LinearFTRL, WORLD.pool, True)
+    torch.testing.assert_close(trace(tb.LinearFTRL, pool, True), expected, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("cls", [tb.Guarded, tb.TrackingUCB])
+def test_redundant_and_mixed_columns_move_only_the_experts_prior(cls):
+    def regret(pool):
+        policy = build(cls, pool, True, replicas=32)
+        probs = WORLD.play(policy, 100, 10, contexts=pool).numpy()
+        gaps = np.concatenate([WORLD.gaps[rows] for rows, _ in WORLD.rounds(policy, 100, 10)], 1)
+        return (probs * gaps).sum(2).mean() / gaps.mean()  # as a share of uniform play's
+
+    assert [regret(pool) for pool in REMIXED] == pytest.approx([regret(WORLD.pool)] * 2, abs=0.01)
 
 
 @practical

@@ -13,9 +13,11 @@ class Features(Counting):
         lambda_min: The smallest eigenvalue of their second moment Σ.
         n_rows: The most rows that ``rows`` gives.
         covariance: Σ, ``[dim, dim]``.
+        whitener: W with Σ⁻¹ = WᵀW.
     """
 
     covariance: Tensor
+    whitener: Tensor
     dim: int
     radius: float
     lambda_min: float
@@ -39,15 +41,17 @@ class Features(Counting):
 
     def clip(self, features: Tensor) -> Tensor:
         """Whitened features drawn in to ``radius``, so that one stray context cannot outweigh the rest."""
-        limit = (self.radius * (1 + 1e-6)) ** 2
-        return features * (features * features).sum(1, keepdim=True).div_(limit).clamp_(min=1).rsqrt_()
+        limit = self.radius * (1 + 1e-6)
+        if features.shape[2] == 1:
+            return features.renorm(2, 0, limit)
+        return features * (features * features).sum(1, keepdim=True).div_(limit**2).clamp_(min=1).rsqrt_()
 
     def unwhiten(self, theta: Tensor) -> Tensor:
         """Parameters ``[R, D, N]`` for whitened features, as parameters for encoded ones."""
         return theta
 
     def principal_variances(self) -> Tensor:
-        """The columns' correlation matrix in the whitened basis, less the intercept: ``[R or 1, D−1, D−1]``."""
+        """The columns' correlations in the whitened basis, less the intercept: ``[R or 1, D−1, D−1]``."""
         raise NotImplementedError
 
     def observe(self, x: Tensor) -> Tensor | None:

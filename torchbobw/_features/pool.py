@@ -35,7 +35,8 @@ class PoolFeatures(Features):
         covariance = features.T @ features / n
         self.dim, self.n_rows = len(matrix), n
         self.radius = features.norm(dim=1).max().item() if whiten else 1.0
-        self.lambda_min = torch.linalg.eigvalsh(covariance)[0].item()
+        values, vectors = torch.linalg.eigh(covariance)
+        self.lambda_min = values[0].item()
         # Shuffled once, so that any run of rows is a fair sample even of a sorted pool.
         order = torch.from_numpy(_random.host_generator(0, "pool").permutation(n))
         constants = {
@@ -44,6 +45,7 @@ class PoolFeatures(Features):
             "matrix": matrix[None],
             "offset": offset[None, :, None],
             "covariance": covariance,
+            "whitener": (vectors * values.rsqrt()).T,
         }
         for name, value in constants.items():
             self.register_buffer(name, value.to(pool.dtype), persistent=False)

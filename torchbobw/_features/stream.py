@@ -37,7 +37,8 @@ class StreamFeatures(Features):
         self.register_buffer("recent", square.new_zeros(replicas, n_rows, problem.dim))
         self.register_buffer("origin", square.new_zeros(replicas, 1, problem.dim))
         self.register_buffer("root", square.clone())
-        self.register_buffer("covariance", torch.eye(self.dim, dtype=problem.dtype), persistent=False)
+        for name in ("covariance", "whitener"):
+            self.register_buffer(name, torch.eye(self.dim, dtype=problem.dtype), persistent=False)
         square[:, 0, 0] = 1
         self.register_buffer("to_white", square.clone())
         self.register_buffer("from_white", square)
@@ -71,7 +72,7 @@ class StreamFeatures(Features):
             return None
         window = self.recent[:, : counts["seen"]]
         median, weights = _median_and_weights(window)
-        if counts["fitted"] == 0:
+        if is_first := counts["fitted"] == 0:
             self.origin.copy_(median)
         rows = self.encode(window).mT * weights
         if counts["seen"] > self.n_rows:  # until then, every row is weighed anew
@@ -82,7 +83,8 @@ class StreamFeatures(Features):
         self.root.copy_(torch.linalg.qr(torch.cat([kept, rows], 1), mode="r").R)
         old = self.from_white.clone()
         self._refit()
-        return self.to_white @ old
+        # Rounds from before the first fit had only the constant, and count as average contexts.
+        return old if is_first else self.to_white @ old
 
     def _slots(self, start: int, count: int) -> Tensor:
         return torch.arange(start, start + count, device=self.recent.device) % self.n_rows
@@ -99,6 +101,7 @@ class StreamFeatures(Features):
         eye = _linalg.identity(self.dim - 1, root).expand_as(centred)
         stacked = torch.cat([centred * inverse * math.sqrt(1 - shrinkage), eye * math.sqrt(shrinkage)], 1)
         factor = torch.linalg.qr(stacked, mode="r").R.mT
+        factor = factor * factor.diagonal(dim1=1, dim2=2).sign()[:, None]  # so that the basis moves smoothly
         matrix = torch.linalg.solve_triangular(factor, eye * inverse, upper=False)
         self.to_white[:, 1:] = torch.cat([-matrix @ mean.mT, matrix], 2)
         self.from_white[:, 1:] = torch.cat([mean.mT, (spread * varies).mT * factor], 2)

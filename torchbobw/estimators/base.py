@@ -27,6 +27,7 @@ class Play:
         t: The number of rounds learnt from so far, plus 1.
         keys: The replicas' random keys, ``[R]``.
         position: How many rounds were drawn before these.
+        whitener: A factor W of Σ⁻¹ = WᵀW that stays accurate where Σ is nearly singular, if one is known.
     """
 
     x: Tensor
@@ -40,29 +41,40 @@ class Play:
     t: int
     keys: Tensor
     position: int
+    whitener: Tensor | None = None
 
     def solve(self, invert: Callable[[Tensor], Tensor]) -> Tensor:
         """Return invert(Σ_{t,A}) x for each round, ``[R, d, B]``, with Σ_{t,a} = E[π_t(a|X) XXᵀ].
 
         ``invert`` maps matrices ``[R, any, d, d]`` to matrices of that shape.
         """
-        replicas, n_arms, n = self.row_probs.shape
-        _, dim, batch = self.x.shape
-        if batch < n_arms:  # fewer matrices if each round has its own
-            weights = self.row_probs.gather(1, self.action[:, :, None].expand(-1, -1, n))
-            inverse = invert(_linalg.weighted_gram(self.rows, weights).div_(n))
-            return (inverse @ self.x.mT[..., None])[..., 0].mT
-        inverse = invert(_linalg.weighted_gram(self.rows, self.row_probs).div_(n))
-        every_arm = torch.bmm(inverse.flatten(1, 2), self.x).view(replicas, n_arms, dim, batch)
-        return every_arm.gather(1, self.action[:, None, None].expand(-1, 1, dim, -1))[:, 0]
+        _, n_arms, n = self.row_probs.shape
+        if self.x.shape[2] >= n_arms:
+            return self.apply(invert(self.moments()))
+        # Fewer matrices if each round has its own.
+        weights = self.row_probs.gather(1, self.action[:, :, None].expand(-1, -1, n))
+        inverse = invert(_linalg.weighted_gram(self.rows, weights).div_(n))
+        return (inverse @ self.x.mT[..., None])[..., 0].mT
 
-    def with_own_row(self, direction: Tensor) -> Tensor:
-        """Correct Σ_{t,A}⁻¹x as if x were one more of the rows (Sherman and Morrison).
+    def moments(self) -> Tensor:
+        """Σ_{t,a} for every arm, ``[R, K, d, d]``."""
+        return _linalg.weighted_gram(self.rows, self.row_probs).div_(self.rows.shape[2])
+
+    def apply(self, matrices: Tensor) -> Tensor:
+        """Each round's x times its played arm's matrix, ``[R, d, B]``, for matrices ``[R, K, d, d]``."""
+        replicas, n_arms, dim, _ = matrices.shape
+        if self.action.numel() == 1:
+            return torch.bmm(matrices[0].index_select(0, self.action[0]), self.x)
+        every_arm = torch.bmm(matrices.flatten(1, 2), self.x).view(replicas, n_arms, dim, -1)
+        return every_arm.gather(1, self.action.view(replicas, 1, 1, -1).expand(-1, 1, dim, -1)).squeeze(1)
+
+    def with_own_row(self, direction: Tensor, n_rows: int | None = None) -> Tensor:
+        """Correct Σ_{t,A}⁻¹x as if x were one more of the rows, or of ``n_rows`` (Sherman and Morrison).
 
         A sample of rows can miss a rare kind of context, whose estimate would then be far too large.
         """
         leverage = (direction * self.x).sum(1, keepdim=True).abs()
-        return direction / (1 + leverage * self.propensity[:, None] / self.rows.shape[2])
+        return direction / (1 + leverage * self.propensity[:, None] / (n_rows or self.rows.shape[2]))
 
     def draw(self, start: int, count: int) -> tuple[Tensor, Tensor]:
         """Draws ``start`` onwards of each round's own random sequence, both ``[R, B, count]``.
@@ -87,6 +99,10 @@ class Estimator(Component):
     def setup(self, setting: Setting) -> None:
         """Called once, on the policy's own copy of the estimator."""
         self.setting = setting
+
+    def needs_rows(self, t: int) -> bool:
+        """Whether round t needs the policy evaluated on rows. If not, ``Play.rows`` may be just ``x``."""
+        return self.max_rows != 0
 
     def forward(self, play: Play) -> Tensor:
         raise NotImplementedError

@@ -5,12 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from torchbobw import _checks
+from torchbobw import _checks, _linalg
+from torchbobw._component import Counting
 from torchbobw.estimators.base import Estimator, Play
 from torchbobw.setting import Setting
 
 
-class ImplicitExploration(Estimator):
+class ImplicitExploration(Estimator, Counting):
     """Σ̂† = (Σ_{t,a} + ε_t Σ)⁻¹ with ε_t = ε/√t: a matrix form of Exp3-IX (Neu, 2015). It has no theorem.
 
     The estimate stays bounded without forced exploration. Where an arm is rarely played it shrinks to zero,
@@ -18,19 +19,42 @@ class ImplicitExploration(Estimator):
 
     Args:
         epsilon: ε. By default 0.1 + 0.015d, up to 1.5.
-        max_rows: Σ_{t,a} is summed over at most this many contexts, new ones at each step.
+        max_rows: Σ_{t,a} is summed over at most this many contexts, new ones each time.
+        refresh: Σ̂† is used for t/32 rounds before it is computed anew, and for at most this many. That sum is
+            most of the cost of an unbatched round. 1 computes it in every round.
     """
 
-    def __init__(self, epsilon: float | None = None, max_rows: int = 1024) -> None:
-        super().__init__()
+    inverse: Tensor
+
+    def __init__(self, epsilon: float | None = None, max_rows: int = 1024, refresh: int = 32) -> None:
+        super().__init__(expires=0, sampled_rows=0)
         self.epsilon = _checks.optional_number("epsilon", epsilon)
         self.max_rows = _checks.integer("max_rows", max_rows)
+        self.refresh = _checks.integer("refresh", refresh)
 
     def setup(self, setting: Setting) -> None:
         super().setup(setting)
         self._epsilon = self.epsilon or min(1.5, 0.1 + 0.015 * setting.dim)
+        self._counts["expires"] = 0
+        shape = (setting.replicas, setting.n_arms, setting.dim, setting.dim)
+        self.register_buffer("inverse", torch.zeros(shape, dtype=setting.dtype))
+
+    def needs_rows(self, t: int) -> bool:
+        return t >= self._counts["expires"]
 
     def forward(self, play: Play) -> Tensor:
-        rate = self._epsilon / math.sqrt(play.t)
-        direction = play.solve(lambda sigma: torch.linalg.inv_ex(sigma.add_(play.covariance, alpha=rate))[0])
-        return direction if play.exact else play.with_own_row(direction)
+        counts, t = self._counts, play.t
+        if t < counts["expires"]:
+            direction = play.apply(self.inverse)
+        else:
+
+            def invert(sigma: Tensor) -> Tensor:
+                return _linalg.inverse(sigma.add_(play.covariance, alpha=self._epsilon / math.sqrt(t)))
+
+            counts["sampled_rows"] = 0 if play.exact else play.rows.shape[2]
+            if (life := min(self.refresh, t // 32)) > 1:
+                direction = play.apply(self.inverse.copy_(invert(play.moments())))
+                counts["expires"] = t + life
+            else:
+                direction = play.solve(invert)
+        return play.with_own_row(direction, counts["sampled_rows"]) if counts["sampled_rows"] else direction

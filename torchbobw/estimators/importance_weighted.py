@@ -15,4 +15,7 @@ class ImportanceWeighted(Estimator):
     max_rows = 0
 
     def forward(self, play: Play) -> Tensor:
-        return _linalg.guarded_inverse(play.covariance) @ play.x / play.propensity[:, None]
+        x, whitener = play.x / play.propensity[:, None], play.whitener
+        if whitener is None:
+            return _linalg.guarded_inverse(play.covariance) @ x
+        return whitener.T @ (whitener @ x)

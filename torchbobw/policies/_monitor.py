@@ -123,7 +123,7 @@ class Monitor(nn.Module):
         contrary, beaten = (self.evidence > _ALARM).unbind(1)
         broken = contrary & (self.doubtful > torch.minimum(self.patience, _YOUTH * age))
         switch = beaten & (broken | (spare_age > age))
-        # Each time a seasoned fit is given up, the next waits longer, so an adversary cannot keep it flapping.
+        # Each seasoned fit given up makes the next wait longer, so an adversary cannot keep it flapping.
         seasoned = (age > spare_age) & (_YOUTH * age > self.patience)
         self.patience.addcmul_(self.patience, (broken & seasoned).to(age.dtype), value=0.5)
         return broken & ~switch, switch

@@ -37,7 +37,7 @@ class RidgePolicy(Policy):
         self.root.diagonal(dim1=2, dim2=3).fill_(math.sqrt(max(self.ridge, _LEAST_RIDGE)))
 
     def _choose(self, mean: Tensor, width: Tensor) -> Tensor:
-        """Probabilities from the fitted losses less the prior's and the widths ‖x‖_{V⁻¹}, all ``[R, K, N]``."""
+        """Probabilities from the fitted losses less the prior's and widths ‖x‖_{V⁻¹}, all ``[R, K, N]``."""
         raise NotImplementedError
 
     def _weights(self, x: Tensor, action: Tensor) -> Tensor | None:

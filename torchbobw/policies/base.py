@@ -1,6 +1,8 @@
 """What every policy shares: shapes, input checks, the draw of arms and its random state."""
 
 import os
+import secrets
+import zlib
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -38,15 +40,17 @@ class Policy(Counting):
         count = 1 if replicas is None else _checks.integer("replicas", replicas)
         _checks.fits(f"replicas={count}", 64 * count * problem.n_arms, "use fewer replicas")
         seed = _random.resolve_seed(seed)
-        sample = None if problem.contexts is None else problem.contexts[:8].tolist()
+        pool = None if problem.contexts is None else zlib.crc32(problem.contexts.numpy().tobytes())
         owner = _random.digest(
-            type(self).__name__, _spec.canonical(Component._arguments(self)), repr(problem), sample, seed
+            type(self).__name__, _spec.canonical(Component._arguments(self)), repr(problem), pool, seed
         )
         super().__init__(seed=seed, owner=owner, drawn=0, rounds=0)
         self.problem = problem
         self.check_inputs = True
         self._replicated = replicas is not None
         self._block: list[Any] = []
+        # Tells apart policies that were built alike. It is not state: equal seeds must give equal states.
+        self._instance: str | None = secrets.token_hex(8)
         self.register_buffer("keys", _random.replica_keys(seed, "policy", count))
         self.register_buffer("_like", torch.zeros((), dtype=problem.dtype), persistent=False)
 
@@ -106,7 +110,7 @@ class Policy(Counting):
             record = {"x": x.mT, "action": action, "probs": probs, "propensity": propensity}
             record.update(self._remember(here, there, record, counts["drawn"]))
         counts["drawn"] += x.shape[1]
-        return Decision(record, counts["owner"], shape, self._replicated)
+        return Decision(record, counts["owner"], self._instance, shape, self._replicated)
 
     def update(self, decision: Decision, loss: Any) -> None:
         """Learn from the losses of a decision's arms, now or later and in any order, once for each."""
@@ -180,7 +184,8 @@ class Policy(Counting):
 
     def _open(self, decision: Decision) -> Record:
         """The decision's tensors, on this policy's device and in its dtype."""
-        if _checks.instance("decision", decision, Decision)._owner != self._counts["owner"]:
+        _checks.instance("decision", decision, Decision)
+        if decision._owner != self._counts["owner"] or self._instance not in (None, decision._instance):
             raise ValueError("decision was made by another policy")
         record, like = decision._record, self._like
         if record["probs"].dtype == like.dtype and record["probs"].device == like.device:
@@ -199,9 +204,11 @@ class Policy(Counting):
         return block[2].narrow(2, position - block[0], count)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        if (dtype := fn(self._like).dtype) not in (torch.float32, torch.float64):
+            raise ValueError(f"dtype must be torch.float32 or torch.float64, got {dtype}")
         self._block = []
         return super()._apply(fn, recurse)
 
     def set_extra_state(self, state: Tensor) -> None:
-        self._block = []
+        self._block, self._instance = [], None  # it now stands for the policy that the state came from
         super().set_extra_state(state)

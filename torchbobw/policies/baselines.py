@@ -111,7 +111,7 @@ class LinTS(RidgePolicy):
         mean = (mean - mean.amin(1, keepdim=True)).unsqueeze(3)
         scale = (self.alpha * width).clamp_(min=1e-12).unsqueeze(3)
         low, high = ((mean + sigmas * scale).amin(1, keepdim=True) for sigmas in (-4.5, 4.5))
-        # The lowest sample lies in [low, high]. Narrow posteriors matter only near the top, so cells shrink there.
+        # The lowest sample lies in [low, high]. Cells shrink near the top, where narrow posteriors matter.
         grid = high - (high - low) * torch.linspace(1, 0, 49, dtype=mean.dtype, device=mean.device) ** 3
         log_above = torch.special.log_ndtr(((mean - grid) / scale).clamp_(-10, 10))
         mass = -log_above.sum(1, keepdim=True).exp().diff()

@@ -18,8 +18,11 @@ class Decision:
     keep one over a restart, use ``pickle``, ``torch.save`` or, for JSON, ``to_dict``.
     """
 
-    def __init__(self, record: Record, owner: int, shape: tuple[int, ...], replicated: bool) -> None:
-        self._record, self._owner, self._shape, self._replicated = record, owner, shape, replicated
+    def __init__(
+        self, record: Record, owner: int, instance: str | None, shape: tuple[int, ...], replicated: bool
+    ) -> None:
+        self._record, self._owner, self._instance = record, owner, instance
+        self._shape, self._replicated = shape, replicated
 
     @property
     def action(self) -> Tensor:
@@ -46,20 +49,22 @@ class Decision:
         if index.numel() == 0 or index.ndim > 1:
             raise ValueError("the index must pick at least one round of the decision")
         record = {name: value[..., index.reshape(-1)] for name, value in self._record.items()}
-        return type(self)(record, self._owner, (*self._shape[:-1], *index.shape), self._replicated)
+        shape = (*self._shape[:-1], *index.shape)
+        return type(self)(record, self._owner, self._instance, shape, self._replicated)
 
     def __getstate__(self) -> dict[str, Any]:
         # Copies, since a view would take the whole of a larger tensor with it.
         record = {name: value.to("cpu", copy=True) for name, value in self._record.items()}
-        head = {"version": _VERSION, "owner": f"{self._owner:x}", "replicated": self._replicated}
-        return {**head, "shape": list(self._shape), "layout": self._layout(), "record": record}
+        head = {"version": _VERSION, "owner": f"{self._owner:x}", "instance": self._instance}
+        shapes = {"replicated": self._replicated, "shape": list(self._shape), "layout": self._layout()}
+        return {**head, **shapes, "record": record}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         try:
             version = state["version"]
             if version == _VERSION:
                 self._owner, self._shape = int(state["owner"], 16), tuple(state["shape"])
-                self._replicated = bool(state["replicated"])
+                self._instance, self._replicated = state["instance"], bool(state["replicated"])
                 self._record = {name: _as_tensor(name, value) for name, value in state["record"].items()}
                 self._check_record(state["layout"])
         except (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError) as error:

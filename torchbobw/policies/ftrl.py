@@ -104,8 +104,8 @@ class FTRL(Policy):
             return _features.whitened(self.problem, len(self.keys), limit or _STREAM_ROWS)
         if self.problem.contexts is None:
             raise ValueError(
-                f"contexts is None, but {type(self).__name__} needs the context distribution: give a pool, or "
-                "use LinearFTRL or Guarded, which learn it"
+                f"contexts is None, but {type(self).__name__} needs the context distribution: give a pool, "
+                "or use LinearFTRL or Guarded, which learn it"
             )
         return _features.PoolFeatures(self.problem.contexts, whiten=False, bound=bound)
 
@@ -123,16 +123,17 @@ class FTRL(Policy):
         return {"features": features, "q": q, "probs": torch.addcmul(gamma / q.shape[1], 1 - gamma, q)}
 
     def _support(self) -> Tensor | None:
-        limit = self.estimator.max_rows
-        return None if limit == 0 else self.features.rows(limit, self._counts["rounds"])
+        estimator, rounds = self.estimator, self._counts["rounds"]
+        return self.features.rows(estimator.max_rows, rounds) if estimator.needs_rows(rounds + 1) else None
 
     def _remember(self, here: Record, there: Record | None, played: Record, position: int) -> Record:
         features, support, mean_loss = self.features, there or here, self.mean_loss
+        x = features.clip(features.whiten(here["features"]))
         play = Play(
-            x=features.clip(features.whiten(here["features"])),
+            x=x,
             action=played["action"],
             propensity=played["propensity"],
-            rows=features.whiten(support["features"]),
+            rows=x if there is None else features.whiten(there["features"]),
             row_probs=support["probs"],
             exact=there is not None and features.is_exact(there["probs"].shape[2]),
             covariance=features.covariance,
@@ -140,18 +141,24 @@ class FTRL(Policy):
             t=self._counts["rounds"] + 1,
             keys=self.keys,
             position=position,
+            whitener=features.whitener,
         )
         record = {"direction": features.unwhiten(self.estimator(play)), "q": here.get("q", here["probs"])}
         if mean_loss is not None:
-            record["baseline"] = mean_loss.expand_as(play.propensity).clone()
+            record["baseline"] = (
+                mean_loss.clone() if x.shape[2] == 1 else mean_loss.expand(-1, x.shape[2]).clone()
+            )
         return record
 
     def _learn(self, record: Record, loss: Tensor) -> None:
         theta, rounds, batch = self.theta, self._counts["rounds"], loss.shape[1]
         scaled = self._scaled(record, loss)
-        by_arm = loss.new_zeros(theta.shape[0], theta.shape[1], batch)
-        by_arm.scatter_(1, record["action"].unsqueeze(1), scaled.unsqueeze(1))
-        theta.baddbmm_(by_arm, record["direction"].mT)
+        if loss.numel() == 1:
+            theta.index_add_(1, record["action"][0], (record["direction"] * scaled).mT)
+        else:
+            by_arm = loss.new_zeros(theta.shape[0], theta.shape[1], batch)
+            by_arm.scatter_(1, record["action"].unsqueeze(1), scaled.unsqueeze(1))
+            theta.baddbmm_(by_arm, record["direction"].mT)
         self.schedule.step(record["q"].mT, scaled, rounds + batch, self.regularizer)
         if self.problem.contexts is None:
             self.features.observe(record["x"].mT)

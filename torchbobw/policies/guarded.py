@@ -74,6 +74,7 @@ class Guarded(LinearFTRL):
             raise ValueError(f"expert must be built for the same problem and dtype, {problem}")
         if len(self.expert.keys) != len(self.keys):
             raise ValueError(f"expert has replicas={self.expert.replicas}, but this policy has {replicas}")
+        self._counts["owner"] ^= self.expert._counts["owner"]
         self.register_buffer("deficit", self.zeros())
         self.register_buffer("spread", self.zeros() + 1)
 

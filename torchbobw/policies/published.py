@@ -43,9 +43,9 @@ class _Published(FTRL):
 class BoBWRealFTRL(_Published):
     """Algorithm 1 of Kato and Ito, *Best-of-Both-Worlds Linear Contextual Bandits* (arXiv 2312.16489).
 
-    It is ``FTRL`` with ``Shannon``, ``GeometricResampling`` and ``EntropyAdaptive``, on contexts divided by C_X
-    and losses divided by C_ℓ. The printed constants serve the proof: γ_t is 1 for thousands of rounds, and a
-    short run learns visibly only with ``gamma_scale`` and ``beta1_scale`` below 1.
+    It is ``FTRL`` with ``Shannon``, ``GeometricResampling`` and ``EntropyAdaptive``, on contexts divided by
+    C_X and losses divided by C_ℓ. The printed constants serve the proof: γ_t is 1 for thousands of rounds,
+    and a short run learns visibly only with ``gamma_scale`` and ``beta1_scale`` below 1.
 
     Args:
         problem: What the learner may know. It needs contexts and a horizon.

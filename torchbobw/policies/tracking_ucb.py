@@ -121,7 +121,7 @@ class TrackingUCB(Policy):
         """V⁻¹ and θ for each arm, with the intercepts shrunk towards their empirical Bayes mean."""
         matrix = gram[..., :-1] + self.ridge
         matrix.diagonal(dim1=2, dim2=3).mul_(1 + 1e-5)  # outgrows the rounding of long float32 sums
-        inverse = torch.linalg.inv_ex(matrix).inverse.mT
+        inverse = _linalg.inverse(matrix)
         theta = (inverse * gram[..., -1:]).sum(2)
         pull = inverse[:, :, 0] * self.ridge[..., 0, :1]
         common = theta[..., :1].sum(1, keepdim=True) / ((1 - pull[..., :1]).sum(1, keepdim=True) + 0.05)

@@ -26,6 +26,7 @@ class EntropyAdaptive(Schedule):
         omega: ω, which is 1 for scaled contexts and losses.
     """
 
+    gamma: Tensor
     uniform_rounds: Tensor
 
     def __init__(
@@ -58,6 +59,7 @@ class EntropyAdaptive(Schedule):
         self.entropy = RunningSum(setting.full(0.0))
         self.growth = RunningSum(setting.full(self.beta1))
         self.register_buffer("uniform_rounds", setting.full(0).long())
+        self.gamma = setting.full(1.0)
         self._publish()
 
     def step(self, q: Tensor, loss: Tensor, t: int, regularizer: Regularizer) -> None:
@@ -70,7 +72,7 @@ class EntropyAdaptive(Schedule):
 
     def _publish(self) -> None:
         self.beta.copy_(self.growth.total)
-        self.gamma = (self._gamma_beta / self.beta).clamp(max=1)
+        torch.clamp(self._gamma_beta / self.beta, max=1, out=self.gamma)
 
     def notes(self, t: int) -> list[str]:
         notes = []

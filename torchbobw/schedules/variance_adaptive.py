@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torchbobw import _checks
-from torchbobw._component import RunningSum
 from torchbobw.regularizers import Regularizer
 from torchbobw.schedules.base import Schedule
 from torchbobw.setting import Setting
@@ -19,6 +18,9 @@ class VarianceAdaptive(Schedule):
         scale: The factor on β_t.
     """
 
+    settled: Tensor
+    recent: Tensor
+
     def __init__(self, scale: float = 0.6) -> None:
         super().__init__()
         self.scale = _checks.number("scale", scale)
@@ -27,8 +29,14 @@ class VarianceAdaptive(Schedule):
         super().setup(setting, regularizer)
         self._beta1 = self.scale * regularizer.temperature(setting.n_arms)
         self.beta.fill_(self._beta1)
-        self.square = RunningSum(self.beta.square())
+        # β_t² is kept in two parts, because in float32 one long sum would lose its latest terms.
+        self.register_buffer("settled", self.beta.square())
+        self.register_buffer("recent", setting.full(0.0))
 
     def step(self, q: Tensor, loss: Tensor, t: int, regularizer: Regularizer) -> None:
-        self.square.add((loss * loss).sum(1).mul_(self._beta1**2))
-        torch.sqrt(self.square.total, out=self.beta)
+        settled, recent, batch = self.settled, self.recent, loss.shape[1]
+        recent.add_(torch.linalg.vecdot(loss, loss), alpha=self._beta1**2)
+        if t % 4096 < batch:
+            settled.add_(recent)
+            recent.zero_()
+        torch.add(settled, recent, out=self.beta).sqrt_()
