@@ -49,7 +49,10 @@ class ImplicitExploration(Estimator, Counting):
         else:
 
             def invert(sigma: Tensor) -> Tensor:
-                return _linalg.inverse(sigma.add_(play.covariance, alpha=self._epsilon / math.sqrt(t)))
+                sigma.add_(play.covariance, alpha=self._epsilon / math.sqrt(t))
+                # Contexts that are not whitened can leave Σ itself singular to within rounding.
+                sigma.diagonal(dim1=2, dim2=3).mul_(1 + 8 * torch.finfo(sigma.dtype).eps)
+                return _linalg.inverse(sigma)
 
             counts["sampled_rows"] = 0 if play.exact else play.rows.shape[2]
             if (life := min(self.refresh, t // 32)) > 1:
