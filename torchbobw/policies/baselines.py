@@ -68,7 +68,7 @@ class CWOFUL(LinUCB):
         replicas: int | None = None,
         seed: int | None = None,
         alpha: float = 0.5,
-        threshold: float = 0.1,
+        threshold: float = 0.3,
         ridge: float = 1.0,
         prior_loss: float | None = None,
     ) -> None:
@@ -139,7 +139,7 @@ class SquareCB(RidgePolicy):
         *,
         replicas: int | None = None,
         seed: int | None = None,
-        gamma_scale: float = 10.0,
+        gamma_scale: float = 30.0,
         ridge: float = 1.0,
         prior_loss: float | None = None,
     ) -> None:
