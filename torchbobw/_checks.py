@@ -48,7 +48,7 @@ def tensor(name: str, value: Any, dtype: torch.dtype | None = None) -> Tensor:
     """Copy a tensor, array, list or number into a new real tensor with no autograd history."""
     try:
         if isinstance(value, Tensor):
-            result = value.detach().clone()
+            result = (value.detach() if value.requires_grad else value).clone()
         elif dtype is None and isinstance(value, list | tuple):
             result = torch.from_numpy(np.array(value)).to(torch.get_default_dtype())
         else:

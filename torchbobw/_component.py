@@ -7,15 +7,15 @@ import torch
 from torch import Tensor, nn
 
 
-class _Buffer:
-    """Finds a declared buffer in a fifth of the time that ``nn.Module.__getattr__`` takes."""
+class _Declared:
+    """Finds a declared buffer or submodule in a fifth of the time that ``nn.Module.__getattr__`` takes."""
 
-    def __init__(self, name: str) -> None:
-        self.name = name
+    def __init__(self, table: str, name: str) -> None:
+        self.table, self.name = table, name
 
     def __get__(self, module: nn.Module | None, owner: type) -> Any:
         try:
-            return self if module is None else module._buffers[self.name]
+            return self if module is None else module.__dict__[self.table][self.name]
         except KeyError:
             raise AttributeError(self.name) from None
 
@@ -37,8 +37,12 @@ class Component(nn.Module):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         for name, hint in inspect.get_annotations(cls).items():
-            if hint in (Tensor, Tensor | None) and not hasattr(cls, name):
-                setattr(cls, name, _Buffer(name))
+            if hasattr(cls, name):
+                continue
+            if hint in (Tensor, Tensor | None):
+                setattr(cls, name, _Declared("_buffers", name))
+            elif isinstance(hint, type) and issubclass(hint, nn.Module):
+                setattr(cls, name, _Declared("_modules", name))
 
     def _arguments(self) -> dict[str, Any]:
         """The constructor's arguments by name, defaults included."""

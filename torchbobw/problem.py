@@ -113,9 +113,7 @@ def _pool(contexts: Any, dtype: torch.dtype | None) -> Tensor:
 
 def check_magnitude(name: str, contexts: Tensor) -> None:
     """Refuse contexts that are NaN, infinite or too large to square."""
-    if contexts.numel() <= 32:  # quicker in Python
-        fine = all(-_LARGEST < value < _LARGEST for value in contexts.flatten().tolist())
-    else:
-        fine = contexts.abs().max().item() < _LARGEST
-    if not fine:
+    if contexts.ndim == 1 and contexts.numel() <= 32 and sum(map(abs, contexts.tolist())) < _LARGEST:
+        return  # quicker in Python
+    if not contexts.abs().max().item() < _LARGEST:
         raise ValueError(f"{name} holds NaN, an infinite value or one beyond ±{_LARGEST:g}")

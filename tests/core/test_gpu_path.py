@@ -66,11 +66,13 @@ def test_a_round_needs_no_float64_and_only_resampling_waits(build):
     assert torch.float32 in seen.dtypes and torch.float64 not in seen.dtypes
 
 
-def test_input_checks_wait_once_for_the_contexts_and_once_for_the_loss():
-    policy, x = tb.Guarded(tb.Problem(3, dim=40), seed=0), torch.zeros(40)
+def test_input_checks_wait_once_for_the_contexts_and_once_for_the_loss(monkeypatch):
+    policy, x = tb.Guarded(WORLD.problem(), replicas=2, seed=0), torch.tensor(WORLD.pool[:2])
+    tolist = torch.Tensor.tolist
     with Operations() as seen:
-        policy.update(policy.act(x), x[0])
-    assert seen.waits == ["_local_scalar_dense"] * 2
+        monkeypatch.setattr(torch.Tensor, "tolist", lambda self: seen.waits.append("tolist") or tolist(self))
+        policy.update(policy.act(x), x[:, 0])
+    assert seen.waits == ["_local_scalar_dense", "tolist"]
 
 
 @pytest.mark.parametrize("inference", [False, True])

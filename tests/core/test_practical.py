@@ -183,3 +183,16 @@ def test_an_expert_for_another_problem_is_refused():
         tb.Guarded(WORLD.problem(), expert=tb.LinUCB(World(n_arms=4).problem()))
     with pytest.raises(ValueError, match="expert"):
         tb.Guarded(WORLD.problem(), expert=tb.LinUCB(WORLD.problem(), replicas=2))
+
+
+@pytest.mark.parametrize("n_arms", [2, 7, 32])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-4), (torch.float64, 1e-9)])
+def test_the_shortcuts_for_a_lone_round_give_what_the_tensor_path_gives(n_arms, dtype, tolerance):
+    world = World(n_arms=n_arms)
+    alone, pair = (tb.LinearFTRL(world.problem(dtype=dtype), replicas=r, seed=0) for r in (None, 2))
+    for rows, losses in world.rounds(alone, 150):
+        own, shared = alone.act(world.pool[rows[0]]), pair.act(world.pool[rows.repeat(2)])
+        assert own.action == shared.action[0] and own.probs.dtype == dtype
+        torch.testing.assert_close(own.probs, shared.probs[0], rtol=0, atol=tolerance)
+        alone.update(own, losses[0, own.action])
+        pair.update(shared, losses[0, shared.action.numpy()])

@@ -23,11 +23,11 @@ class Play:
         row_probs: The acting π_t(a|row), ``[R, K, N]``.
         exact: Whether the rows are the whole distribution, not a sample.
         covariance: Σ = E[xxᵀ], ``[d, d]``.
+        whitener: W with Σ⁻¹ = WᵀW, which stays accurate in float32 where Σ is nearly singular.
         beta: β_t, ``[R]``.
         t: The number of rounds learnt from so far, plus 1.
         keys: The replicas' random keys, ``[R]``.
         position: How many rounds were drawn before these.
-        whitener: A factor W of Σ⁻¹ = WᵀW that stays accurate where Σ is nearly singular, if one is known.
     """
 
     x: Tensor
@@ -37,11 +37,11 @@ class Play:
     row_probs: Tensor
     exact: bool
     covariance: Tensor
+    whitener: Tensor
     beta: Tensor
     t: int
     keys: Tensor
     position: int
-    whitener: Tensor | None = None
 
     def solve(self, invert: Callable[[Tensor], Tensor]) -> Tensor:
         """Return invert(Σ_{t,A}) x for each round, ``[R, d, B]``, with Σ_{t,a} = E[π_t(a|X) XXᵀ].
@@ -63,8 +63,8 @@ class Play:
     def apply(self, matrices: Tensor) -> Tensor:
         """Each round's x times its played arm's matrix, ``[R, d, B]``, for matrices ``[R, K, d, d]``."""
         replicas, n_arms, dim, _ = matrices.shape
-        if self.action.numel() == 1:
-            return torch.bmm(matrices[0].index_select(0, self.action[0]), self.x)
+        if self.action.numel() == 1 and self.action.is_cpu:
+            return torch.bmm(matrices.select(1, int(self.action)), self.x)
         every_arm = torch.bmm(matrices.flatten(1, 2), self.x).view(replicas, n_arms, dim, -1)
         return every_arm.gather(1, self.action.view(replicas, 1, 1, -1).expand(-1, 1, dim, -1)).squeeze(1)
 

@@ -2,7 +2,6 @@
 
 from torch import Tensor
 
-from torchbobw import _linalg
 from torchbobw.estimators.base import Estimator, Play
 
 
@@ -15,7 +14,4 @@ class ImportanceWeighted(Estimator):
     max_rows = 0
 
     def forward(self, play: Play) -> Tensor:
-        x, whitener = play.x / play.propensity[:, None], play.whitener
-        if whitener is None:
-            return _linalg.guarded_inverse(play.covariance) @ x
-        return whitener.T @ (whitener @ x)
+        return play.whitener.T @ (play.whitener @ play.x) / play.propensity[:, None]

@@ -28,7 +28,7 @@ def contexts(
 
 def losses(loss: Any, problem: Problem, shape: tuple[int, ...], like: Tensor, check: bool) -> Tensor:
     """Return the losses of a decision whose actions have ``shape``, as a tensor such as ``like``."""
-    if isinstance(loss, float | int) and like.numel() == 1:
+    if isinstance(loss, (float, int)) and like.numel() == 1:
         _check_range(loss, loss, problem)
         return torch.full_like(like, loss)
     loss = _tensor("loss", loss, like.dtype, False)

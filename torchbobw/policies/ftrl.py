@@ -46,6 +46,10 @@ class FTRL(Policy):
 
     theta: Tensor
     mean_loss: Tensor | None
+    features: _features.Features
+    regularizer: Regularizer
+    estimator: Estimator
+    schedule: Schedule
 
     def __init__(
         self,
@@ -153,8 +157,8 @@ class FTRL(Policy):
     def _learn(self, record: Record, loss: Tensor) -> None:
         theta, rounds, batch = self.theta, self._counts["rounds"], loss.shape[1]
         scaled = self._scaled(record, loss)
-        if loss.numel() == 1:
-            theta.index_add_(1, record["action"][0], (record["direction"] * scaled).mT)
+        if loss.numel() == 1 and loss.is_cpu:
+            theta.select(1, int(record["action"])).addcmul_(record["direction"].squeeze(2), scaled)
         else:
             by_arm = loss.new_zeros(theta.shape[0], theta.shape[1], batch)
             by_arm.scatter_(1, record["action"].unsqueeze(1), scaled.unsqueeze(1))

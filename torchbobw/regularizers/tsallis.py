@@ -3,12 +3,16 @@
 import math
 from bisect import bisect_left
 from functools import lru_cache
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchbobw import _checks
 from torchbobw.regularizers.base import Regularizer
+
+_NUMPY = {torch.float32: np.float32, torch.float64: np.float64}
 
 
 class Tsallis(Regularizer):
@@ -41,6 +45,12 @@ class Tsallis(Regularizer):
     def derivatives(self, q: Tensor) -> tuple[Tensor, Tensor]:
         return ((self.alpha - 1) * q.log()).expm1() / (self.alpha - 1), q.pow(self.alpha - 2)
 
+    def forward(self, scores: Any, dim: int = -1) -> Tensor:
+        if type(self) is Tsallis and self.alpha == 0.5 and dim == 1 and _is_lone_round(scores):
+            solution = _solve_half_alone([score for (score,) in scores.tolist()[0]], scores.dtype)
+            return torch.from_numpy(np.array(solution, _NUMPY[scores.dtype]).reshape(1, -1, 1))
+        return super().forward(scores, dim)
+
     def solve(self, scores: Tensor, dim: int) -> Tensor:
         """Newton's method on (Σq)^(α−1), from where the best arm has q = 1.
 
@@ -71,10 +81,9 @@ def _solve_half(scores: Tensor, dim: int) -> Tensor:
 
     Starting amid the possible roots saves a step, and the last step is taken in q, which also normalises it.
     """
-    n_arms = scores.shape[dim]
-    start, one = _constants(min(n_arms, 16) ** 0.15, scores.dtype, scores.device)
+    first, steps = _start_and_steps(scores.shape[dim], scores.dtype)
+    start, one = _constants(first, scores.dtype, scores.device)
     z = torch.add(start, scores, alpha=0.5)
-    steps = 1 + bisect_left((6, 128, 10_000), n_arms) + (scores.dtype == torch.float64)
     while True:
         q = z.pow(-2)
         total = q.sum(dim, True)
@@ -84,6 +93,33 @@ def _solve_half(scores: Tensor, dim: int) -> Tensor:
             return q.addcmul_(cubes, total.sub_(one).div_(slope), value=-1)
         z.addcdiv_(total.addcmul_(total, total.sqrt(), value=-1), slope, value=-1)
         steps -= 1
+
+
+def _is_lone_round(scores: Any) -> bool:
+    """Whether these are the scores ``[1, K, 1]`` of a policy's single round, for a few arms on the CPU."""
+    if not (isinstance(scores, Tensor) and scores.ndim == 3 and 0 < scores.numel() == scores.shape[1] <= 32):
+        return False
+    return scores.is_cpu and scores.is_inference() and scores.dtype in _NUMPY
+
+
+def _solve_half_alone(scores: list[float], dtype: torch.dtype) -> list[float]:
+    """``_solve_half`` for a lone round, where Python's floats are several times faster than tensors."""
+    (shift, steps), least = _start_and_steps(len(scores), dtype), min(scores)
+    while True:
+        roots = [1 / ((score - least) / 2 + shift) for score in scores]
+        total = slope = 0.0
+        for root in roots:
+            total += root * root
+            slope += root * root * root
+        if not steps:
+            return [root * root * (1 - root * (total - 1) / slope) for root in roots]
+        shift += total * (math.sqrt(total) - 1) / slope
+        steps -= 1
+
+
+@lru_cache(maxsize=64)
+def _start_and_steps(n_arms: int, dtype: torch.dtype) -> tuple[float, int]:
+    return min(n_arms, 16) ** 0.15, 1 + bisect_left((6, 128, 10_000), n_arms) + (dtype == torch.float64)
 
 
 @lru_cache(maxsize=64)

@@ -45,6 +45,7 @@ def _play(repeats: int = 1, dtype: torch.dtype = torch.float64, device: torch.de
     rows = torch.stack([angle.cos(), angle.sin()])[None]
     first = 0.5 + 0.25 * torch.stack([angle.cos(), -angle.sin()])
     row_probs = torch.stack([first, 1 - first], 1)
+    covariance = rows[0] @ rows[0].T / _ROWS
     return Play(
         x=rows.repeat(2, 1, _ARMS * repeats),
         action=torch.arange(_ARMS, device=device).repeat_interleave(_ROWS).repeat(2, repeats),
@@ -52,7 +53,8 @@ def _play(repeats: int = 1, dtype: torch.dtype = torch.float64, device: torch.de
         rows=rows,
         row_probs=row_probs,
         exact=True,
-        covariance=rows[0] @ rows[0].T / _ROWS,
+        covariance=covariance,
+        whitener=torch.linalg.inv_ex(torch.linalg.cholesky_ex(covariance).L).inverse,
         beta=rows.new_full((2,), 50.0),
         t=10**6,
         keys=torch.arange(1, 3, device=device),
