@@ -26,7 +26,7 @@ class ImplicitExploration(Estimator, Counting):
 
     inverse: Tensor
 
-    def __init__(self, epsilon: float | None = None, max_rows: int = 1024, refresh: int = 32) -> None:
+    def __init__(self, epsilon: float | None = None, max_rows: int = 1024, refresh: int = 256) -> None:
         super().__init__(expires=0, sampled_rows=0)
         self.epsilon = _checks.optional_number("epsilon", epsilon)
         self.max_rows = _checks.integer("max_rows", max_rows)
