@@ -184,6 +184,7 @@ def main():
     package = Path(tb.__file__).parent
     parts = (
         "*.py",
+        "_features/*.py",
         "policies/*.py",
         "estimators/*.py",
         "schedules/*.py",
