@@ -1,4 +1,4 @@
-"""The examples in the docstrings, on the page about the paper and on the page about writing a component."""
+"""The examples in the docstrings, and on the pages about the paper, policies and components."""
 
 import doctest
 import importlib
@@ -41,6 +41,23 @@ def test_the_paper_page_runs_and_points_at_code_that_exists(capsys):
         assert all(re.search(rf"(def|class) {name}\b", source) for name in re.findall(r"`(\w+)`", names)), (
             path
         )
+
+
+def test_the_online_page_learns_and_takes_its_late_feedback(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks("online.md", "python")), names := {})
+    assert names["policy"].rounds == 504
+    assert names["policy"].probs([0, 2, 0, 0])[1] > 0.9
+
+
+def test_the_page_on_policies_runs_and_names_every_class():
+    exec("\n".join(blocks("policies.md", "python")), {})
+    page = (ROOT / "docs" / "policies.md").read_text("utf-8")
+    for base in (tb.Policy, tb.Regularizer, tb.Estimator, tb.Schedule):
+        classes = [each for name in tb.__all__ if isinstance(each := getattr(tb, name), type)]
+        built_in = {cls.__name__ for cls in classes if issubclass(cls, base) and cls is not base}
+        missing = {name for name in built_in if not re.search(rf"`(tb\.)?{name}\b", page)}
+        assert built_in and missing <= {"SeparableRegularizer"}
 
 
 @pytest.fixture
