@@ -138,7 +138,8 @@ class Bench:
     def save(self, figure, name):
         handles = {}
         for axes in figure.axes:
-            axes.yaxis.set_minor_formatter(NullFormatter())
+            for axis in (axes.xaxis, axes.yaxis):
+                axis.set_minor_formatter(NullFormatter())
             handles |= {
                 label: handle for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
             }
@@ -222,7 +223,7 @@ def against_gap_and_budget(bench, policies, name):
         title=f"Gap, T = {horizon:,}", xlabel="Least gap Δ*", ylabel="Regret", xscale="log", yscale="log"
     )
     by_budget.set(title=f"Corruption, T = {horizon:,}", xlabel="Corruption spent C")
-    by_budget.set_xscale("symlog", linthresh=BUDGETS[1] * horizon, linscale=0.5)
+    by_budget.set_xscale("symlog", linthresh=BUDGETS[1] * horizon, linscale=1.5)
     by_budget.xaxis.set_minor_locator(NullLocator())
     bounding.set(title="Self-bounding inequality", xlabel="Δ* Q − 2C", xscale="log", yscale="log")
     bounding.plot(*[bounding.get_xlim()] * 2, color="0.6", lw=0.8, label="equality", zorder=1)
