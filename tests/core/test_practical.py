@@ -64,7 +64,8 @@ def test_redundant_and_mixed_columns_move_only_the_experts_prior(cls):
         gaps = np.concatenate([WORLD.gaps[rows] for rows, _ in WORLD.rounds(policy, 100, 10)], 1)
         return (probs * gaps).sum(2).mean() / gaps.mean()  # as a share of uniform play's
 
-    assert [regret(pool) for pool in REMIXED] == pytest.approx([regret(WORLD.pool)] * 2, abs=0.01)
+    # The prior's own effect is about 0.009 for the mixed pool, with a standard error of 0.0013.
+    assert [regret(pool) for pool in REMIXED] == pytest.approx([regret(WORLD.pool)] * 2, abs=0.015)
 
 
 @practical
@@ -155,6 +156,16 @@ def test_guarded_trusts_its_expert_as_far_as_it_deserves(expert, trusted):
     weight = policy.diagnostics(policy.act(WORLD.pool[:4]))["policy/expert_weight"]
     assert (weight > 0.5).all() if trusted else (weight < 0.02).all()
     assert WORLD.regret_rate(policy).max() < 0.15
+
+
+def test_guarded_does_not_starve_an_expert_that_is_still_learning_many_arms():
+    rng, labels = np.random.default_rng(0), np.arange(208) % 26
+    pool = (rng.normal(size=(26, 8))[labels] + 0.6 * rng.normal(size=(208, 8))).astype("float32")
+    policy = tb.Guarded(tb.Problem(26, pool, loss_range=(0, 1)), replicas=48, seed=0)
+    for rows in np.random.default_rng(1).integers(208, size=(80, 48, 10)):
+        decision = policy.act(pool[rows])
+        policy.update(decision, decision.action.numpy() != labels[rows])
+    assert policy.expert_weight.min() > 0.5
 
 
 class Unbiased(tb.ExactInverse):

@@ -24,8 +24,11 @@ class Guarded(LinearFTRL):
     """Plays w · expert + (1 − w) · ``LinearFTRL``, and moves w to whichever loses less. It has no theorem.
 
     Both learn from every round, and FTRL's estimator is told the mixture. With g the estimate of the expert's
-    loss less FTRL's, (expert(A|x) − ftrl(A|x)) (ℓ − b) / (π(A|x) + 0.1/√t), the weight is
-    w = sigmoid(3 − 4 Σg / sqrt(1 + Σg²)).
+    loss less FTRL's, (expert(A|x) − ftrl(A|x)) (ℓ − b) / (π(A|x) + 0.1/√t), the evidence against the expert
+    is z = Σg / sqrt(1 + Σg²), and w = sigmoid(3 − 4z).
+
+    Up to 2Kd/t of a positive z is forgiven. An expert that lost its weight by chance before it had learnt
+    would rarely see its own arms played, and so would never catch up.
 
     Args:
         problem: What the learner may know.
@@ -81,7 +84,9 @@ class Guarded(LinearFTRL):
     @property
     def expert_weight(self) -> Tensor:
         """w, ``[R]``."""
-        return (3 - 4 * self.deficit * self.spread.rsqrt()).sigmoid()
+        evidence = self.deficit * self.spread.rsqrt()
+        forgiven = evidence.clamp(0, 2 * self.setting.n_arms * self.setting.dim / (self.rounds + 1))
+        return (3 - 4 * (evidence - forgiven)).sigmoid()
 
     def _arguments(self) -> dict[str, Any]:
         return {**super()._arguments(), "expert": self.expert}
