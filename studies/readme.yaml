@@ -1,6 +1,7 @@
 title: Both worlds
 rounds: 20000
 replicas: 32
+seed: 1000  # not among those that the defaults were tuned on
 off_scale: [BoBWRealFTRL]
 policies:
   Guarded: Guarded

@@ -110,7 +110,8 @@ def _zoom(axes: Axes, runs: Runs, off_scale: list[str], order: list[str]) -> Non
     axes.set_ylim(low - 0.04 * (high - low), top)
     for row, cell in enumerate(cell for cell, run in runs.items() if np.mean(run["regret"]) > top):
         end, colour = f"↑ {np.mean(runs[cell]['regret']):,.0f}", line(order.index(cell.policy_label))["color"]
-        axes.text(1, 0.99 - 0.08 * row, end, color=colour, transform=axes.transAxes, ha="right", va="top")
+        label = axes.text(1, 0.99 - 0.08 * row, end, transform=axes.transAxes, ha="right", va="top")
+        label.set(color=colour, bbox={"facecolor": "white", "edgecolor": "none", "pad": 1})
 
 
 def _against(runs: Runs, column: str) -> Iterator[Picture]:
