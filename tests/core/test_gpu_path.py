@@ -52,13 +52,19 @@ def watch(policy, device):
     return seen
 
 
+@pytest.fixture
+def off_cpu(monkeypatch):
+    """Makes CPU tensors take the branches that a GPU's would."""
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
+
+
 @every_case
 def test_a_round_makes_no_tensor_on_another_device(build):
     assert watch(build(), "meta").devices == {"meta"}
 
 
 @every_case
-def test_a_round_needs_no_float64_and_only_resampling_waits(build):
+def test_a_round_needs_no_float64_and_only_resampling_waits(build, off_cpu):
     policy = build()
     seen = watch(policy, "cpu")
     allowed = {tb.GeometricResampling: ["_local_scalar_dense"], tb.ExpectedResampling: ["_linalg_eigh"]}
@@ -66,13 +72,25 @@ def test_a_round_needs_no_float64_and_only_resampling_waits(build):
     assert torch.float32 in seen.dtypes and torch.float64 not in seen.dtypes
 
 
-def test_input_checks_wait_once_for_the_contexts_and_once_for_the_loss(monkeypatch):
+def test_input_checks_wait_once_for_the_contexts_and_once_for_the_loss(monkeypatch, off_cpu):
     policy, x = tb.Guarded(WORLD.problem(), replicas=2, seed=0), torch.tensor(WORLD.pool[:2])
     tolist = torch.Tensor.tolist
     with Operations() as seen:
         monkeypatch.setattr(torch.Tensor, "tolist", lambda self: seen.waits.append("tolist") or tolist(self))
         policy.update(policy.act(x), x[:, 0])
     assert seen.waits == ["_local_scalar_dense", "tolist"]
+
+
+def test_the_gpu_branches_give_the_cpu_shortcuts_results_through_a_change_of_fit(request):
+    def play():
+        env = tb.envs.Switching(n_arms=3, dim=3, seed=0)
+        policy = tb.Guarded(env.problem(), replicas=4, seed=0).double()
+        return tb.run(policy, env, rounds=3000, progress=False).regret, policy.expert.spare
+
+    regret, spare = play()
+    assert spare.any()
+    request.getfixturevalue("off_cpu")
+    torch.testing.assert_close(play(), (regret, spare))
 
 
 @pytest.mark.parametrize("inference", [False, True])
