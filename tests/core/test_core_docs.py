@@ -53,8 +53,8 @@ def test_the_online_page_learns_and_takes_its_late_feedback(tmp_path, monkeypatc
 def test_the_page_on_policies_runs_and_names_every_class():
     exec("\n".join(blocks("policies.md", "python")), {})
     page = (ROOT / "docs" / "policies.md").read_text("utf-8")
+    classes = [each for name in tb.__all__ if isinstance(each := getattr(tb, name), type)]
     for base in (tb.Policy, tb.Regularizer, tb.Estimator, tb.Schedule):
-        classes = [each for name in tb.__all__ if isinstance(each := getattr(tb, name), type)]
         built_in = {cls.__name__ for cls in classes if issubclass(cls, base) and cls is not base}
         missing = {name for name in built_in if not re.search(rf"`(tb\.)?{name}\b", page)}
         assert built_in and missing <= {"SeparableRegularizer"}

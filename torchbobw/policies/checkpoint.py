@@ -33,7 +33,7 @@ def load(path: str | os.PathLike[str], into: Policy | None = None) -> Policy:
     """
     content = _storage.read_checkpoint(path)
     try:
-        return restore({**content["policy"]}, into)
+        return restore(content["policy"], into)
     except ValueError as error:
         raise ValueError(f"{path} cannot be loaded: {error}") from error
     except (AttributeError, IndexError, KeyError, RuntimeError, TypeError) as error:
