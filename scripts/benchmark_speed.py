@@ -16,11 +16,14 @@ import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from itertools import product
+from pathlib import Path
 
 import _speed_peers as peers
 import numpy as np
 import torch
 from _bench import hardware, interval, play, print_table
+from lightning.pytorch.callbacks import LambdaCallback
 
 import torchbobw as tb
 
@@ -171,12 +174,16 @@ def peak_bytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
-def memory_table(title, cases, args, repeats):
-    """Run each case in processes of its own, since a process's peak memory never falls."""
-    device, rows = args.devices[-1], []
+def fresh_processes():
+    """Gives each task a process of its own, since a process's peak memory never falls."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["__main__", "torchbobw.training.runner"])
-    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+    return ProcessPoolExecutor(1, context, max_tasks_per_child=1)
+
+
+def memory_table(title, cases, args, repeats):
+    device, rows = args.devices[-1], []
+    with fresh_processes() as pool:
         for name in PRACTICAL:
             first = None
             for label, case in cases.items():
@@ -209,6 +216,29 @@ def large(args):
         print(f"\nOne that cannot fit is refused: `{error}`")
 
 
+def long_run(name, dtype, rounds):
+    torch.set_num_threads(1)
+    env, peaks = tb.envs.Stochastic(), {}
+    policy = getattr(tb, name)(env.problem(), replicas=16, seed=0).to(getattr(torch, dtype))
+    watch = LambdaCallback(on_train_batch_end=lambda *_: peaks.update({policy.rounds: peak_bytes()}))
+    with tempfile.TemporaryDirectory() as folder:
+        result = tb.run(policy, env, rounds, log_dir=folder, progress=False, callbacks=[watch])
+        events = sum(file.stat().st_size for file in Path(folder).glob("events.*"))
+    finite = all(np.isfinite(np.asarray(v)).all() for v in (*policy.buffers(), *result.curves.values()))
+    early = next(peak for played, peak in peaks.items() if played >= rounds / 10)
+    sizes = [f"{size / 1e6:,.1f}" for size in (peaks[rounds], peaks[rounds] - early, events)]
+    return [name, dtype, interval(np.asarray(result.regret), ",.1f"), "yes" if finite else "**no**", *sizes]
+
+
+def long(args):
+    rounds = args.size(10**6)
+    with fresh_processes() as pool:
+        cases = product(PRACTICAL, ("float32", "float64"))
+        rows = [pool.submit(long_run, name, dtype, rounds).result() for name, dtype in cases]
+    header = ["", "", "Regret", "Finite", "Peak MB", "Rise after T/10, MB", "Event file, MB"]
+    print_table(f"T = {rounds:,}, with 95% intervals over 16 replicas, cpu", header, rows)
+
+
 def batching(args):
     kinds, rounds = (tb.envs.Stochastic, tb.envs.Phased, tb.envs.Corrupted), args.size(20_000)
     envs, rows = [kind(seed=1000) for kind in kinds], []
@@ -232,7 +262,7 @@ def startup(args):
 
 
 SECTIONS = {
-    f.__name__: f for f in (throughput, batching, latency, resampling, horizon, scaling, large, startup)
+    f.__name__: f for f in (throughput, batching, latency, resampling, horizon, scaling, large, long, startup)
 }
 
 
